@@ -1,0 +1,1 @@
+"""Geometries, fields, residual specs, functionals and models. Knows no backend."""

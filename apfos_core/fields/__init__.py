@@ -1,0 +1,1 @@
+"""Magnetic fields. Only their direction enters the equation."""

@@ -1,0 +1,1 @@
+"""Scalar functions of position: formulas, NumPy callables and splines."""

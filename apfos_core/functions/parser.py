@@ -1,0 +1,170 @@
+"""Turns the text of a formula into a SymPy tree, accepting only what is on a list.
+
+The text is never evaluated. Numbers are folded in floating point and then hidden from SymPy
+behind symbols, because its exact arithmetic would hang on 9^9^9^9 and its rearranging would
+overflow on exp(1000 - x).
+"""
+
+import ast
+import math
+import operator
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy
+
+from apfos_core.errors import InputError, suggestion
+from apfos_core.functions.vocabulary import WORDS
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 40
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_TOO_DEEP = f"the formula is nested more than {MAX_DEPTH} deep, or has too many terms; simplify it"
+
+
+@dataclass
+class Parsed:
+    """A SymPy `tree` over the coordinates' `symbols` and the symbols in `numbers`."""
+
+    symbols: dict[str, Any]
+    numbers: dict[Any, float] = field(default_factory=dict)
+    tree: Any = None
+    smooth: bool = True
+
+
+def parse(text: str, coordinates: Sequence[str]) -> Parsed:
+    parsed = Parsed({name: sympy.Dummy(name) for name in coordinates})
+    builder = _Builder(parsed)
+    try:
+        parsed.tree = builder.hide(builder.build(_syntax_tree(text), depth=0))
+    except (RecursionError, MemoryError):
+        raise InputError(_TOO_DEEP) from None
+    return parsed
+
+
+def constant(text: str) -> float:
+    """The value of a formula that uses no coordinate, such as "2*pi"."""
+    parsed = parse(text, ())
+    return parsed.numbers[parsed.tree]
+
+
+def _syntax_tree(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the formula is longer than {MAX_LENGTH} characters; shorten it")
+    if "#" in text:
+        raise InputError("'#' is not allowed inside a formula; put the comment after the quotes")
+    source = " ".join(text.replace("^", "**").replace("\N{MINUS SIGN}", "-").split())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise InputError(_TOO_DEEP) from None
+        raise InputError(
+            f"cannot read the formula {_quote(text)}; "
+            "check its brackets, and write every product with *"
+        ) from None
+
+
+def _quote(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+class _Builder:
+    """Builds a float for a constant part, and a SymPy tree for any other."""
+
+    def __init__(self, parsed: Parsed) -> None:
+        self._parsed = parsed
+        self._symbol_of: dict[float, Any] = {}
+
+    def build(self, node: ast.expr, depth: int) -> Any:
+        if depth > MAX_DEPTH:
+            raise InputError(_TOO_DEEP)
+        match node:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return _fold(node, float, [value])
+            case ast.Name(id=name):
+                return self._name(name)
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](self.build(operand, depth + 1))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                # A long sum or product leans left without being nested.
+                operands = [self.build(left, depth + isinstance(op, ast.Pow))]
+                operands.append(self.build(right, depth + 1))
+                return self._combine(node, _OPERATORS[type(op)], _OPERATORS[type(op)], operands)
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return self._call(node, name, [self.build(each, depth + 1) for each in arguments])
+        raise InputError(
+            f"{_quote(ast.unparse(node))} is not allowed in a formula; "
+            "use numbers, the coordinates, pi, + - * / ^ and the usual functions"
+        )
+
+    def hide(self, value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        if value not in self._symbol_of:
+            self._symbol_of[value] = sympy.Dummy()
+            self._parsed.numbers[self._symbol_of[value]] = value
+        return self._symbol_of[value]
+
+    def _name(self, name: str) -> Any:
+        if name in self._parsed.symbols:
+            return self._parsed.symbols[name]
+        if name == "pi":
+            return math.pi
+        if name in WORDS:
+            raise InputError(f"'{name}' is a function; write {name}(...)")
+        advice = suggestion(name, [*self._parsed.symbols, "pi"])
+        raise InputError(f"unknown name {_quote(name)} in a formula; {advice}")
+
+    def _call(self, node: ast.expr, name: str, arguments: list[Any]) -> Any:
+        if name not in WORDS:
+            raise InputError(f"unknown function {_quote(name)}; {suggestion(name, WORDS)}")
+        word = WORDS[name]
+        if len(arguments) != word.arguments:
+            raise InputError(f"{name} takes {word.arguments} argument(s), not {len(arguments)}")
+        result = self._combine(node, word.symbolic, word.numeric, arguments)
+        self._parsed.smooth &= word.smooth or isinstance(result, float)
+        return result
+
+    def _combine(
+        self,
+        node: ast.expr,
+        symbolic: Callable[..., Any],
+        numeric: Callable[..., Any],
+        operands: list[Any],
+    ) -> Any:
+        if all(isinstance(operand, float) for operand in operands):
+            return _fold(node, numeric, [np.float64(operand) for operand in operands])
+        if symbolic is operator.pow and isinstance(exponent := operands[1], float):
+            # A visible exponent keeps the derivative of x^2 from becoming 2 x^2 / x.
+            whole = exponent.is_integer() and abs(exponent) <= 64
+            result = operands[0] ** (int(exponent) if whole else sympy.Float(exponent, 17))
+        else:
+            result = symbolic(*map(self.hide, operands))
+        # x - x collapses to a number, which must not stay in SymPy's hands either.
+        return _fold(node, float, [result]) if result.is_number else result
+
+
+def _fold(node: ast.expr, numeric: Callable[..., Any], operands: list[Any]) -> float:
+    try:
+        with np.errstate(all="ignore"):
+            value = float(numeric(*operands))
+    except (OverflowError, TypeError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{_quote(ast.unparse(node))} is not a finite real number; change it")
+    return value

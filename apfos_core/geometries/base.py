@@ -1,0 +1,80 @@
+"""What the core asks of a domain."""
+
+from abc import ABC, abstractmethod
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from apfos_core.arrays import Array, Mask
+
+#: How far outside, in reference coordinates, a point may lie and still count as on the wall.
+#: It admits wall points that were printed with six digits.
+WALL_SLACK = 1e-5
+_POLE_CLEARANCE = 1e-5
+
+
+class Axis(Enum):
+    """How a reference coordinate ends."""
+
+    BOUNDED = "bounded"
+    PERIODIC = "periodic"
+    RADIAL = "radial"  # A pole at 0 and a wall at 1; the next axis is the angle.
+
+
+class Face(NamedTuple):
+    """Where reference coordinate `axis` equals `side`, which is 0 or 1."""
+
+    axis: int
+    side: int
+
+
+class Geometry(ABC):
+    """A domain, and its chart between points x and reference coordinates ξ in [0, 1]^d.
+
+    `bounds` (2, d) is a box around it. `radius_axis` is the index of R in axisymmetric
+    coordinates, and None in Cartesian ones. `follows_field` says that the first reference
+    coordinate is constant along field lines.
+    """
+
+    coordinates: tuple[str, ...]
+    axes: tuple[Axis, ...]
+    faces: dict[str, Face]
+    bounds: Array
+    radius_axis: int | None = None
+    follows_field: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return len(self.coordinates)
+
+    @property
+    def extent(self) -> Array:
+        return np.asarray(self.bounds[1] - self.bounds[0])
+
+    @abstractmethod
+    def to_points(self, reference: Array) -> Array:
+        """x(ξ), both (N, d)."""
+
+    @abstractmethod
+    def to_reference(self, points: Array) -> Array:
+        """ξ(x), both (N, d). A point outside gets a coordinate outside [0, 1]."""
+
+    @abstractmethod
+    def chart_derivatives(self, reference: Array, points: Array) -> tuple[Array, Array]:
+        """∂ξ_k/∂x_i, shape (k, i, N), and ∂²ξ_k/∂x_i∂x_j, shape (k, i, j, N).
+
+        N may be 1 where they are the same everywhere.
+        """
+
+    def contains(self, points: Array) -> Mask:
+        distance = np.abs(self.to_reference(points) - 0.5)
+        return np.asarray((distance <= 0.5 + WALL_SLACK).all(axis=1))
+
+    def off_pole(self, reference: Array) -> Array:
+        """Move points a little way off a pole, where the chart has no derivative."""
+        least = [_POLE_CLEARANCE if self._has_pole(k) else -np.inf for k in range(self.dimension)]
+        return np.maximum(reference, least)
+
+    def _has_pole(self, axis: int) -> bool:
+        return self.axes[axis] is Axis.RADIAL

@@ -1,0 +1,29 @@
+"""The heat that sources put in, against the heat that leaves."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from apfos_core.arrays import Array
+
+
+@dataclass(frozen=True)
+class HeatBalance:
+    """∫f, and −∫u·n over all the walls and over each face, in the user's units.
+
+    `imbalance` is the gap between the first two, as a share of all the heat that moves.
+    """
+
+    sources: float
+    outflow: float
+    faces: dict[str, float]
+    imbalance: float
+
+    @classmethod
+    def of(cls, sources: Array, outflows: dict[str, Array]) -> Self:
+        """From the heat at each quadrature point."""
+        faces = {face: float(heat.sum()) for face, heat in outflows.items()}
+        made, lost = float(sources.sum()), sum(faces.values())
+        moved = float(sum(np.abs(heat).sum() for heat in (sources, *outflows.values()))) / 2
+        return cls(made, lost, faces, abs(made - lost) / moved if moved else 0.0)

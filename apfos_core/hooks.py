@@ -1,0 +1,37 @@
+"""The hook through which a plugin offers a backend.
+
+A plugin is a module named in the entry-point group `apfos`. It must be cheap to import, so it
+imports its framework only when `create` or `devices` is called.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pluggy
+
+from apfos_core.backend import Backend
+
+GROUP = "apfos"
+hookspec = pluggy.HookspecMarker(GROUP)
+hookimpl = pluggy.HookimplMarker(GROUP)
+
+
+@dataclass(frozen=True)
+class BackendOffer:
+    """A backend that `solver.backend = name` selects.
+
+    `devices` lists the devices present, the best first, such as ["cuda:0", "cpu"]. `create`
+    makes the backend on one of them. Either raises ImportError if the framework is missing,
+    and the user is then shown the command in `install`.
+    """
+
+    name: str
+    devices: Callable[[], list[str]]
+    create: Callable[[str], Backend]
+    install: str
+
+
+@hookspec
+def apfos_backend() -> BackendOffer:
+    """Offer one backend."""
+    raise NotImplementedError

@@ -1,0 +1,43 @@
+"""How much a solve may spend, and why it stopped."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+
+#: Told, in a few words, what long work is doing.
+Progress = Callable[[str], None]
+
+
+def silent(_: str) -> None:
+    """A Progress that shows nothing."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The relative L2 error wanted, and the seconds and bytes that may be spent on it."""
+
+    tolerance: float
+    seconds: float
+    memory: float
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    MAX_SECONDS = "max_seconds"
+    MAX_MEMORY = "max_memory"
+    ROUND_OFF = "round_off"
+
+    @property
+    def advice(self) -> str | None:
+        return _ADVICE.get(self)
+
+
+_ROUGH = (
+    "If the error falls slowly, look for a thin layer, a null of B, "
+    "or a jump in the source or the wall values."
+)
+_ADVICE = {
+    Status.MAX_SECONDS: f"Raise solver.max_seconds or solver.tolerance. {_ROUGH}",
+    Status.MAX_MEMORY: f"Raise solver.max_memory_gb or solver.tolerance. {_ROUGH}",
+    Status.ROUND_OFF: "Round-off stops the error from falling further. Raise solver.tolerance.",
+}

@@ -1,0 +1,1 @@
+"""Residual specs and the least-squares functionals made from them."""

@@ -1,0 +1,65 @@
+"""Points at which residuals are taken."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import qmc
+
+from apfos_core.arrays import Array
+from apfos_core.geometries.base import Geometry
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Points inside a geometry, or on one `face`, in the user's units.
+
+    `reference` (N, d) holds their reference coordinates, and `weights` (N,) a quadrature rule
+    over those.
+    """
+
+    geometry: Geometry
+    reference: Array
+    weights: Array
+    face: str | None = None
+
+    @cached_property
+    def points(self) -> Array:
+        return self.geometry.to_points(self.reference)
+
+    @cached_property
+    def chart_derivatives(self) -> tuple[Array, Array]:
+        return self.geometry.chart_derivatives(self.reference, self.points)
+
+    @cached_property
+    def measure(self) -> Array:
+        """The area, volume or length that each point stands for, in the plane of the domain."""
+        jacobian = self.chart_derivatives[0]
+        volume = self.weights / np.abs(np.linalg.det(jacobian.T))
+        return np.asarray(volume if self.face is None else volume * np.hypot.reduce(self._outward))
+
+    @property
+    def physical_measure(self) -> Array:
+        """The measure, taken once round the torus in axisymmetric coordinates."""
+        axis = self.geometry.radius_axis
+        return self.measure if axis is None else 2 * np.pi * self.points[:, axis] * self.measure
+
+    @property
+    def normal(self) -> Array:
+        """The outward unit normal, shape (d, N) or (d, 1)."""
+        return np.asarray(self._outward / np.hypot.reduce(self._outward))
+
+    @property
+    def _outward(self) -> Array:
+        assert self.face is not None
+        axis, side = self.geometry.faces[self.face]
+        return np.asarray((2 * side - 1) * self.chart_derivatives[0][axis])
+
+
+def scattered_sites(geometry: Geometry, count: int, seed: int, face: str | None = None) -> Sites:
+    """Quasi-random sites, even in the reference coordinates."""
+    reference = qmc.Halton(geometry.dimension, seed=seed).random(count)
+    if face is not None:
+        axis, side = geometry.faces[face]
+        reference[:, axis] = side
+    return Sites(geometry, reference, np.full(count, 1 / count), face)

@@ -1,0 +1,1 @@
+"""The spectral model: a fixed layer of polynomials under a trained linear layer."""

@@ -1,0 +1,40 @@
+"""Estimates the error of φ without knowing the exact solution."""
+
+from collections.abc import Sequence
+
+from apfos_core.spectral.audit import Audit, Inspection
+
+_SLOWEST_CONTRACTION = 0.9
+# The model before the last guards against a step that happened to change little.
+_TRUST = (1.0, 0.25)
+_UNRESOLVED_SHARE = 0.1
+_ROUND_OFF = 5e-15
+_LEAST_KNOWN_SIZE = 1e-6
+
+
+def absolute_error(
+    audit: Audit, history: Sequence[Inspection], degree: int, response: float
+) -> float:
+    """The root mean square error of the last φ̂ in `history`, which runs from coarse to fine.
+
+    If the error is proportional to the residual, and that fell by a factor q from an earlier
+    model, the error left is q/(1 − q) times the change in φ. A small residual alone proves
+    nothing, since the proportion may be large. Nor does a small change alone, since both models
+    may have missed the same thing: a residual too fine for degree n still moves φ by about 1/n².
+    """
+    last = history[-1]
+    bounds = [
+        _UNRESOLVED_SHARE * response * last.residual / degree**2,
+        _ROUND_OFF * max(audit.norm(last.phi), response),
+    ]
+    for earlier, trust in zip(history[-2::-1], _TRUST, strict=False):
+        fall = last.residual / earlier.residual if earlier.residual else 0.0
+        # The error does not always keep pace with a residual that drops steeply.
+        contraction = min(fall**0.9, _SLOWEST_CONTRACTION)
+        bounds.append(trust * audit.norm(last.phi - earlier.phi) * contraction / (1 - contraction))
+    return float(max(bounds))
+
+
+def relative_error(error: float, size: float) -> float:
+    """The error over the least size that the true φ may have, given the model's own `size`."""
+    return error / max(size - 2 * error, _LEAST_KNOWN_SIZE * size)

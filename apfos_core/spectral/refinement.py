@@ -1,0 +1,162 @@
+"""Grows the spectral model until it meets a goal."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from apfos_core.backend import Backend
+from apfos_core.outcome import Goal, Progress, Status, silent
+from apfos_core.residuals.formulation import Formulation
+from apfos_core.residuals.weights import Balance
+from apfos_core.spectral import growth
+from apfos_core.spectral.audit import Audit, Inspection
+from apfos_core.spectral.discretisation import Discretisation
+from apfos_core.spectral.estimate import absolute_error, relative_error
+from apfos_core.spectral.expansion import Expansion
+
+_SMOOTH_OVERSAMPLING = 1.1
+_ROUGH_OVERSAMPLING = 2.0
+# A residual this much larger between the training points than on them means rough data.
+_ALIASING = 1.3
+_ROUND_OFF_LEVEL = 1e-11
+# φ is zero at ε = 0 if every field line ends on a cold wall, and then has no relative error.
+_NEGLIGIBLE_PHI = 1e-26
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The last model, how it was trained and checked, and its estimated relative L2 error."""
+
+    expansion: Expansion
+    discretisation: Discretisation
+    balance: Balance
+    audit: Audit
+    residual: float
+    error_estimate: float
+    status: Status
+
+
+def refine(
+    formulation: Formulation,
+    epsilon: float,
+    goal: Goal,
+    backend: Backend,
+    progress: Progress = silent,
+) -> Refined:
+    run = _Run(formulation, epsilon, goal, backend)
+    while True:
+        run.train()
+        if run.errors:
+            progress(f"{run.unknowns} unknowns, estimated error {run.error_estimate:.1e}")
+        if status := run.finished() or run.grow():
+            return run.result(status)
+
+
+class _Run:
+    """The state of one refinement. `errors` holds each model's estimated error in φ̂."""
+
+    def __init__(
+        self, formulation: Formulation, epsilon: float, goal: Goal, backend: Backend
+    ) -> None:
+        self._formulation, self._goal, self._backend = formulation, goal, backend
+        self._deadline = time.perf_counter() + goal.seconds
+        geometry = formulation.problem.geometry
+        self._space = growth.first_space(geometry)
+        self._oversampling = _SMOOTH_OVERSAMPLING
+        self._audit = Audit(formulation, self._space)
+        self._balance = Balance(epsilon, aligned=geometry.follows_field)
+        self._expansions: list[Expansion] = []
+        self._step = 1.0
+        self.errors: list[float] = []
+
+    @property
+    def unknowns(self) -> int:
+        return self._formulation.outputs * self._space.size
+
+    @property
+    def error_estimate(self) -> float:
+        return relative_error(self.errors[-1], self._size(self._history[-1], with_offset=True))
+
+    def train(self) -> None:
+        """Train on the present space, and compare with the models before."""
+        began = time.perf_counter()
+        self._discretisation = Discretisation(self._formulation, self._space, self._oversampling)
+        trained = self._discretisation.train(self._balance, self._backend)
+        self._seconds = time.perf_counter() - began
+        if not self._audit.suits(self._space, self._oversampling):
+            self._audit = Audit(self._formulation, self._space)
+        earlier = self._expansions[-2:]
+        self._record([*earlier, trained.expansion])
+        # Weights for a small response spoil the flux, so they wait until the usual ones stall.
+        balance = self._balance
+        if balance.response < 1 or self._stalled():
+            while trained.response < self._balance.response / 10:
+                self._balance = replace(self._balance, response=trained.response)
+                trained = self._discretisation.train(self._balance, self._backend)
+                self._record([*earlier, trained.expansion])
+        if self._history[-1].residual > _ALIASING * trained.residual:
+            self._oversampling = _ROUGH_OVERSAMPLING
+        if len(self._history) > 1:
+            degree, response = max(self._space.degrees), self._balance.response
+            error = absolute_error(self._audit, self._history, degree, response)
+            if self._balance != balance:
+                # Residuals trained under other weights say nothing of the rate of convergence.
+                error += self._audit.norm(self._history[-1].phi - self._history[-2].phi)
+            self.errors.append(error)
+
+    def finished(self) -> Status | None:
+        if not self.errors:
+            return None
+        if self.errors[-1] <= self._allowed_error() and self.error_estimate <= self._goal.tolerance:
+            return Status.CONVERGED
+        return (
+            Status.ROUND_OFF if self.error_estimate < _ROUND_OFF_LEVEL and self._stalled() else None
+        )
+
+    def grow(self) -> Status | None:
+        """Move to a larger space, or say why there is none."""
+        by_memory = growth.most_unknowns(self._goal.memory) / self._formulation.outputs
+        # Factoring takes time in proportion to the cube of the unknowns.
+        by_time = self._space.size * np.cbrt((self._deadline - time.perf_counter()) / self._seconds)
+        tails = self._audit.tails(self._history[-1], self._space)
+        dimension = len(self._space.axes)
+        step = growth.wanted_step(self.errors, self._step, self._allowed_error(), dimension)
+        grown = growth.grow(self._space, tails, step, min(by_memory, by_time))
+        if not grown and not self.errors:
+            # No result goes out without an error estimate, and that takes two models.
+            grown = growth.grow(self._space, tails, growth.SMALLEST_STEP, np.inf)
+        if not grown:
+            return Status.MAX_SECONDS if by_time < by_memory else Status.MAX_MEMORY
+        self._space, self._step = grown
+        return None
+
+    def result(self, status: Status) -> Refined:
+        return Refined(
+            self._expansions[-1],
+            self._discretisation,
+            self._balance,
+            self._audit,
+            self._history[-1].residual,
+            self.error_estimate,
+            Status.CONVERGED if self.error_estimate <= self._goal.tolerance else status,
+        )
+
+    def _record(self, expansions: list[Expansion]) -> None:
+        self._expansions = expansions
+        self._history = self._audit.inspect(self._expansions, self._balance)
+
+    def _stalled(self) -> bool:
+        """Whether the last step failed to halve the residual, measured against φ."""
+        shares = [each.residual / self._size(each, with_offset=False) for each in self._history]
+        return len(shares) > 1 and shares[-1] >= shares[-2] / 2
+
+    def _allowed_error(self) -> float:
+        # A large offset in φ must not make the goal any easier.
+        sizes = (self._size(self._history[-1], with_offset) for with_offset in (True, False))
+        return self._goal.tolerance * min(sizes)
+
+    def _size(self, inspection: Inspection, with_offset: bool) -> float:
+        scales = self._formulation.scales
+        offset = scales.offset / scales.temperature if with_offset else 0.0
+        return max(self._audit.norm(inspection.phi + offset), _NEGLIGIBLE_PHI)

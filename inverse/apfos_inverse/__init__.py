@@ -1,0 +1,1 @@
+"""Recovers ε from observations."""
