@@ -1,0 +1,3 @@
+from apfos._cli import app
+
+app(prog_name="apfos")

@@ -1,0 +1,29 @@
+"""The built-in problem files."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from apfos_core.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from apfos._spec.problem import Problem
+
+_FILES = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+
+
+def examples() -> dict[str, str]:
+    """Each example's name, and the line that describes it."""
+    return {name: example_text(name).splitlines()[0].removeprefix("# ") for name in _FILES}
+
+
+def example(name: str) -> "Problem":
+    """One of the `examples`."""
+    from apfos._spec.load import problem_from_text  # noqa: PLC0415 - listing needs no SciPy
+
+    return problem_from_text(example_text(name), Path(), {})
+
+
+def example_text(name: str) -> str:
+    if name not in _FILES:
+        raise InputError(f"there is no example '{name}'; {suggestion(name, _FILES)}")
+    return _FILES[name].read_text(encoding="utf-8")

@@ -1,0 +1,26 @@
+"""Checks that points are ones at which a solution has a value."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from apfos_core.arrays import Array, Mask
+from apfos_core.errors import InputError, describe_point
+from apfos_core.geometries.base import Geometry
+
+
+def require_inside(
+    geometry: Geometry, points: Array, name_rows: Callable[[Mask], str], mend: str = "remove them"
+) -> None:
+    missing = np.asarray(~np.isfinite(points).all(axis=1))
+    if missing.any():
+        raise InputError(f"{name_rows(missing)}: a coordinate is missing or not finite; fill it in")
+    outside = ~geometry.contains(points)
+    if outside.any():
+        spans = zip(geometry.coordinates, *geometry.bounds, strict=True)
+        box = ", ".join(f"{name} = {low:.6g} to {high:.6g}" for name, low, high in spans)
+        raise InputError(
+            f"{name_rows(outside)}: outside the domain, the first at "
+            f"{describe_point(geometry.coordinates, points[outside.argmax()])}. The domain lies "
+            f"within {box}; check the units (cm for m?), or {mend}"
+        )

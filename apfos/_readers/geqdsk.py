@@ -1,0 +1,138 @@
+"""Makes an equilibrium from a G-EQDSK file, checking what it states against its own grid."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.constants import mu_0
+
+from apfos._readers.geqdsk_records import Records, split_records
+from apfos._readers.text import read_text
+from apfos_core.arrays import Array
+from apfos_core.errors import InputError, blaming
+from apfos_core.fields.equilibrium import Equilibrium
+from apfos_core.fields.gridded import find_extremum, gridded_equilibrium
+from apfos_core.functions.base import Function
+from apfos_core.functions.spline import GridSpline
+from apfos_core.geometries.flux_surface import FluxSurface
+
+_log = logging.getLogger("apfos")
+
+# Places among the scalars. The axis and both values of ψ are each written twice.
+_AXES = ([5, 6], [13, 15])
+_PSI_AXIS, _PSI_BOUNDARY = [7, 11], [8, 17]
+_CURRENT = 10
+_PSI_SLACK = 0.05
+_LEAST_OUTLINE = 8
+_CURRENT_SLACK = 1.6
+
+
+def read_geqdsk(path: Path, coordinates: tuple[str, ...] = ("R", "Z")) -> Equilibrium:
+    with blaming(path):
+        records = _in_wb_per_radian(_checked(split_records(read_text(path))), path.name)
+        return _equilibrium(records, coordinates)
+
+
+def _checked(records: Records) -> Records:
+    needed = {
+        "the grid's extent": records.scalars[[0, 1, 3, 4]],
+        "F": records.poloidal_current,
+        "the flux": records.psi,
+    }
+    for name, values in needed.items():
+        if not (np.abs(values) < 1e30).all():
+            raise InputError(f"{name} holds values that are not finite; get a sound copy")
+    width, height, _, inner, middle = records.scalars[:5]
+    if inner < 0 or min(width, height) <= 1e-6 * max(inner, abs(middle), 1e-6):
+        raise InputError("its grid is empty, or reaches negative R; get a sound copy")
+    return records
+
+
+def _equilibrium(records: Records, coordinates: tuple[str, ...]) -> Equilibrium:
+    width, height, _, inner, middle = records.scalars[:5]
+    order = ["RZ".index(name) for name in coordinates]
+    bounds = np.array([[inner, middle - height / 2], [inner + width, middle + height / 2]])
+    nodes = [np.linspace(bounds[0, k], bounds[1, k], records.psi.shape[k]) for k in order]
+    psi = GridSpline(nodes, records.psi.transpose(order), "the equilibrium's flux", coordinates)
+    bounds, outline = bounds[:, order], _outline(records, bounds)[:, order]
+
+    guesses = [records.scalars[places][order] for places in _AXES]
+    axis = find_extremum(psi, guesses, bounds)
+    psi_range = _psi_range(records.scalars, psi, axis, outline)
+    return gridded_equilibrium(psi, records.poloidal_current, axis, psi_range, bounds)
+
+
+def _outline(records: Records, bounds: Array) -> Array:
+    """The plasma's boundary without any zeros that pad it; empty if there is too little."""
+    points = records.boundary
+    points = points[
+        ((bounds[0] <= points) & (points <= bounds[1])).all(axis=1) & (points[:, 0] > 0)
+    ]
+    return np.asarray(points if len(np.unique(points, axis=0)) >= _LEAST_OUTLINE else points[:0])
+
+
+def _psi_range(scalars: Array, psi: Function, axis: Array, outline: Array) -> tuple[float, float]:
+    """ψ on the axis and on the boundary: those stated values that the grid bears out.
+
+    Writers zero one copy of each, or swap the two.
+    """
+    stated = scalars[[*_PSI_BOUNDARY, *_PSI_AXIS]]
+    stated = stated[np.isfinite(stated)]
+    at_axis = float(psi(axis[None])[0])
+    if len(outline):
+        at_boundary = float(np.median(psi(outline)))
+    else:
+        # The boundary is then any stated value that is not the axis's, and 0 only as a last resort.
+        gaps = np.abs(stated - at_axis)
+        others = stated[gaps > _PSI_SLACK * gaps.max(initial=0)]
+        at_boundary = float(next((each for each in others if each), 0.0))
+    slack = _PSI_SLACK * abs(at_boundary - at_axis)
+    nearest = [
+        min(stated, key=lambda value: abs(value - seen), default=np.inf)
+        for seen in (at_axis, at_boundary)
+    ]
+    if not np.abs(np.subtract(nearest, (at_axis, at_boundary))).max() < slack:
+        raise InputError(
+            f"its grid has a flux of {at_axis:.6g} on the axis and {at_boundary:.6g} on the "
+            f"boundary, but its header states {scalars[7]:.6g} and {scalars[8]:.6g}; mend it"
+        )
+    return float(nearest[0]), float(nearest[1])
+
+
+def _in_wb_per_radian(records: Records, name: str) -> Records:
+    """Divide ψ by 2π if Ampère's law gives 2π times the stated current."""
+    stated = abs(records.scalars[_CURRENT])
+    ratio = _enclosed_current(records) / stated if stated > 0 else np.nan
+    if 1 / _CURRENT_SLACK < ratio / (2 * np.pi) < _CURRENT_SLACK:
+        _log.warning(
+            "%s: Ampère's law gives %.2f times the stated current, so the flux is in Wb; "
+            "it has been converted to Wb/rad",
+            name,
+            ratio,
+        )
+        scalars = records.scalars.copy()
+        scalars[_PSI_AXIS + _PSI_BOUNDARY] /= 2 * np.pi
+        return replace(records, scalars=scalars, psi=records.psi / (2 * np.pi))
+    if not 1 / _CURRENT_SLACK < ratio < _CURRENT_SLACK:
+        _log.warning(
+            "%s: Ampère's law does not bear out the stated current of %.3g A, so the unit of "
+            "the flux could not be checked; it is taken as Wb/rad",
+            name,
+            stated,
+        )
+    return records
+
+
+def _enclosed_current(records: Records) -> float:
+    """|∮ B·dl| / μ₀ round the plasma, with ψ read as Wb/rad."""
+    equilibrium = _equilibrium(records, ("R", "Z"))
+    loop = _outline(records, equilibrium.bounds)
+    if not len(loop):
+        turns = np.arange(128) / 128
+        try:
+            loop = FluxSurface(equilibrium, 0.9).to_points(np.stack([np.ones(128), turns], axis=1))
+        except InputError:
+            return np.nan
+    steps = np.roll(loop, -1, axis=0) - loop
+    return float(abs((equilibrium.field.vector(loop + steps / 2) * steps.T).sum()) / mu_0)

@@ -1,0 +1,85 @@
+"""Reads named columns of numbers from a table."""
+
+import math
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from apfos._readers.cells import CellReader
+from apfos._readers.rows import Rows, find_column, open_rows
+from apfos_core.arrays import Array, Indices, Mask
+from apfos_core.errors import InputError, blaming
+
+_MOST_UNIT_ROWS = 2
+_ROWS_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Columns by name, NaN where a value is missing, and each row's number in its source."""
+
+    values: dict[str, Array]
+    rows: Indices
+
+    def name_rows(self, which: Mask) -> str:
+        """Such as "rows 2, 3, 5, 7, 11 and 4 more"."""
+        rows = self.rows[which]
+        more = f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
+        return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_ROWS_NAMED]))}{more}"
+
+
+def read_columns(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Columns:
+    """Rows are read one at a time, and only the numbers asked for are kept."""
+    with blaming(path), open_rows(path, required) as rows:
+        found = {name: find_column(rows.header, name) for name in (*required, *optional)}
+        places = {name: place for name, place in found.items() if place is not None}
+        if len(set(places.values())) < len(places):
+            raise InputError(f"two of {', '.join(places)} match one column; rename the columns")
+        return _read(rows, places)
+
+
+def _read(rows: Rows, places: dict[str, int]) -> Columns:
+    reader, numbers, line_numbers = CellReader(), array("d"), array("q")
+    width, unit_rows = _width(rows.header), 0
+    for line, cells in rows.numbered:
+        if not (filled := _width(cells)):
+            continue
+        values = [reader.number(cells[k]) if k < len(cells) else math.nan for k in places.values()]
+        if not line_numbers and unit_rows < _MOST_UNIT_ROWS and _are_units(values):
+            unit_rows += 1
+            continue
+        if filled > max(width, len(rows.header)) or (not rows.aligned and filled < width):
+            raise InputError(
+                f"row {line} has {filled} cells under {width} headings; quote any cell that "
+                "holds the separator, and write NaN for a missing value"
+            )
+        for (name, place), value in zip(places.items(), values, strict=True):
+            if value is None or math.isinf(value):
+                raise InputError(
+                    f"row {line}: {cells[place].strip()!r:.40} under '{name}' is not a finite "
+                    "number; mend it, or start the row with #"
+                )
+            numbers.append(value)
+        line_numbers.append(line)
+    reader.require_one_decimal_mark()
+    if not line_numbers:
+        raise InputError("it has a header but no rows of numbers; add some")
+    table = np.frombuffer(numbers).reshape(-1, len(places))
+    return Columns(dict(zip(places, table.T, strict=True)), np.asarray(line_numbers))
+
+
+def _width(cells: list[str]) -> int:
+    """The number of cells up to the last one that is not blank."""
+    width = len(cells)
+    while width and not cells[width - 1].strip():
+        width -= 1
+    return width
+
+
+def _are_units(values: list[float | None]) -> bool:
+    """Text, beside at most the blanks, dashes and ones that stand for no unit."""
+    texts = sum(value is None for value in values)
+    return texts > 0 and all(value in (None, 1) or math.isnan(value or 0) for value in values)

@@ -1,0 +1,1 @@
+"""Results: what they offer, how they are saved, and their pictures."""

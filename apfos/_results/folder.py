@@ -1,0 +1,150 @@
+"""Writes a result folder, so that a failure at any moment leaves the earlier result whole.
+
+`result.npz` is the result: a JSON manifest and the model's arrays. Copies of the input files
+have their content's hash in their names, so new ones never disturb an earlier result, and
+replacing `result.npz` is the one step that commits. The other files are views of it.
+"""
+
+import hashlib
+import io
+import json
+import os
+import tempfile
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tomli_w
+
+from apfos._spec.problem import PATH_KEYS, Problem, as_tables
+from apfos._spec.values import LOST_CALLABLE
+from apfos_core.arrays import Array
+from apfos_core.errors import InputError
+from apfos_core.temperature import Temperature
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+RESULT = "result.npz"
+_ALWAYS_WRITTEN = (RESULT, "summary.json", "problem.toml", "phi.png")
+
+
+def save(
+    directory: Path,
+    problem: Problem,
+    temperature: Temperature,
+    summary: dict[str, Any],
+    extras: dict[str, bytes],
+) -> None:
+    try:
+        tables, inputs = _portable(problem)
+        views = extras | {
+            "problem.toml": tomli_w.dumps(tables).encode(),
+            "summary.json": (json.dumps(summary, indent=2) + "\n").encode(),
+        }
+        manifest = {
+            "apfos_format": FORMAT,
+            "problem": tables,
+            "summary": summary,
+            "epsilon": temperature.epsilon,
+            "conductivity_factor": temperature.conductivity_factor,
+            "form": temperature.formulation.scheme.form,
+            "scales": asdict(temperature.formulation.scales),
+            "files": [*inputs, *views],
+        }
+        archive = io.BytesIO()
+        arrays: dict[str, Any] = temperature.model.arrays()
+        np.savez(archive, manifest=np.array(json.dumps(manifest)), **arrays)
+        earlier = require_room(directory, tuple(views))
+        _write(directory, inputs | {RESULT: archive.getvalue()} | views)
+        for name in earlier - {RESULT, *inputs, *views}:
+            (directory / name).unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{directory}: cannot save the result: {error}") from None
+
+
+def require_room(directory: Path, names: tuple[str, ...] = ()) -> set[str]:
+    """Refuse a folder where saving would fail, or would overwrite a file of the user's own.
+
+    Returns the files that belong to an earlier result there.
+    """
+    nearest = next(each for each in (directory, *directory.absolute().parents) if each.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest}: it is not a folder that can be written to; save elsewhere")
+    earlier: set[str] = set()
+    if (directory / RESULT).exists():
+        try:
+            listed = read_archive(directory)[0]["files"]
+        except InputError as error:
+            raise InputError(f"{directory}: {error}. Move it away, or save elsewhere") from None
+        earlier = {RESULT, *(name for name in listed if Path(name).name == name)}
+    for name in (*_ALWAYS_WRITTEN, *names):
+        if name not in earlier and (directory / name).exists():
+            raise InputError(
+                f"{directory / name}: saving would overwrite it, and it is not part of an "
+                "earlier result; move it away, or save elsewhere"
+            )
+    return earlier
+
+
+def read_archive(directory: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The manifest, and the model's arrays."""
+    if not (directory / RESULT).is_file():
+        raise InputError(f"there is no {RESULT} in it; name a folder that --out wrote")
+    try:
+        with (directory / RESULT).open("rb") as raw:
+            arrays = dict(np.load(raw, allow_pickle=False))
+        manifest = json.loads(arrays.pop("manifest").item())
+        newer = manifest["apfos_format"] > FORMAT
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"its {RESULT} is damaged, or was not written by apfos") from None
+    if newer:
+        raise InputError(
+            f"it is in format {manifest['apfos_format']}, from a newer apfos; upgrade to open it"
+        )
+    return manifest, arrays
+
+
+def input_name(key: str, content: bytes, suffix: str) -> str:
+    return f"{key}-{hashlib.sha256(content).hexdigest()[:12]}{suffix}"
+
+
+def png(figure: "Figure") -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=130)
+    return picture.getvalue()
+
+
+def _portable(problem: Problem) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The problem's tables, pointing at copies of its input files, and those copies."""
+    tables, inputs = _without_callables(as_tables(problem)), {}
+    for table, key in PATH_KEYS:
+        if path := tables.get(table, {}).get(key):
+            content = path.read_bytes()
+            tables[table][key] = input_name(table, content, path.suffix)
+            inputs[tables[table][key]] = content
+    return tables, inputs
+
+
+def _without_callables(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_callables(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_without_callables(each) for each in value]
+    return LOST_CALLABLE if callable(value) else value
+
+
+def _write(directory: Path, files: dict[str, bytes]) -> None:
+    """Get every file safely onto the disk, and only then move each into place, in order."""
+    directory.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=directory, prefix=".saving-") as staging:
+        for name, content in files.items():
+            with (Path(staging) / name).open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        for name in files:
+            (Path(staging) / name).replace(directory / name)

@@ -1,0 +1,74 @@
+"""The `boundary` table."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from apfos._spec.functions import FunctionMaker
+from apfos._spec.table import BadKeyError, Table
+from apfos._spec.values import Formula
+from apfos_core.boundary import Condition, Free, Inflow, Transfer, Value
+from apfos_core.errors import suggestion
+from apfos_core.functions.base import Function
+
+
+class ConditionTable(Table):
+    value: Formula | None = None
+    inflow: Formula | None = None
+    transfer: Formula | None = None
+    ambient: Formula | None = None
+    free: bool | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.free is False:
+            raise BadKeyError("leave it out, or make it true", "free")
+        self.require_one_of("value", "inflow", "transfer", "free")
+        if (self.transfer is None) != (self.ambient is None):
+            raise BadKeyError("transfer and ambient go together; give both or neither")
+        return self
+
+    def build(self, function: FunctionMaker, key: str, exact: Function | None) -> Condition:
+        if self.value == "exact":
+            if exact is None:
+                raise BadKeyError('"exact" needs an [exact] table; add one', key, "value")
+            return Value(exact)
+        if self.value is not None:
+            return Value(function(self.value, f"{key}.value"))
+        if self.inflow is not None:
+            return Inflow(function(self.inflow, f"{key}.inflow"))
+        if self.transfer is not None:
+            transfer = function(self.transfer, f"{key}.transfer")
+            return Transfer(transfer, function(self.ambient, f"{key}.ambient"))
+        return Free()
+
+
+def _as_table(condition: Any) -> Any:
+    if isinstance(condition, Mapping | ConditionTable):
+        return condition
+    if condition != "free":
+        raise BadKeyError(
+            f'it should be a table such as {{ value = "0" }}, or "free", not {condition!r:.60}'
+        )
+    return {"free": True}
+
+
+BoundaryTable = dict[str, Annotated[ConditionTable, BeforeValidator(_as_table)]]
+
+
+def build_boundary(
+    table: BoundaryTable, function: FunctionMaker, exact: Function | None
+) -> dict[str, Condition]:
+    geometry = function.geometry
+    for face in table:
+        if face not in (*geometry.faces, "default"):
+            advice = suggestion(face, [*geometry.faces, "default"])
+            axis, _, end = face.rpartition("_")
+            if len(geometry.faces) != 1 and axis in geometry.coordinates and end in ("min", "max"):
+                advice = "a periodic axis has none, nor has the line R = 0, so remove it"
+            raise BadKeyError(f"there is no such face; {advice}", "boundary", face)
+    if "default" not in table and (bare := [each for each in geometry.faces if each not in table]):
+        raise BadKeyError(f"no condition for {', '.join(bare)}; add one, or a default", "boundary")
+    built = {face: each.build(function, f"boundary.{face}", exact) for face, each in table.items()}
+    return {face: built.get(face) or built["default"] for face in geometry.faces}

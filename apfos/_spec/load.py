@@ -1,0 +1,40 @@
+"""Reads a problem file."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from apfos._readers.text import read_text
+from apfos._spec.problem import Problem, anchor_paths, with_settings
+from apfos_core.errors import InputError, blaming
+
+
+def load(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Problem:
+    """The problem in a TOML file, with any dotted keys in `settings` set over it."""
+    path = Path(path)
+    with blaming(path):
+        return problem_from_text(read_text(path), path.parent, settings or {})
+
+
+def problem_from_text(text: str, folder: Path, settings: Mapping[str, Any]) -> Problem:
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"it is not valid TOML: {error}; formulas and paths need quotes, and a path with "
+            "backslashes needs single ones"
+        ) from None
+    return Problem(**anchor_paths(with_settings(tables, settings), folder))
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is TOML or else a string."""
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set {setting}: write KEY=VALUE, as in --set equation.epsilon=1e-8")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return key, text

@@ -1,0 +1,64 @@
+"""The kinds of value that keys take."""
+
+import keyword
+import math
+import numbers
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+
+from apfos_core.errors import InputError, suggestion
+from apfos_core.functions.parser import constant
+from apfos_core.functions.vocabulary import WORDS
+
+#: Stands, in a saved problem, for a callable that could not be saved.
+LOST_CALLABLE = "<Python callable>"
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, str):
+        return constant(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"it should be a number, not {value!r:.60}")
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise InputError(f"it should be a finite number, not {value!r:.60}")
+
+
+def _formula(value: Any) -> Any:
+    if isinstance(value, str) or callable(value):
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"it should be a number or a formula in quotes, not {value!r:.60}")
+    return _number(value)
+
+
+def check_coordinate_name(name: str) -> None:
+    taken = name in WORDS or name in ("pi", "phi", "error") or keyword.iskeyword(name)
+    if taken or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise InputError(
+            f"{name!r:.60} cannot name a coordinate; use a word such as x or R that is not "
+            "phi, pi, error or a function"
+        )
+
+
+def one_of(*choices: str) -> AfterValidator:
+    def check(word: str) -> str:
+        if word not in choices:
+            raise InputError(f"unknown choice {word!r:.60}; {suggestion(word, choices)}")
+        return word
+
+    return AfterValidator(check)
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
+NotNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
+Count = Annotated[int, Field(gt=0)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Formula = Annotated[str | float | Callable[..., Any], PlainValidator(_formula)]
