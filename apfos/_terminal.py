@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -76,6 +77,8 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
 
 
 def _readable(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "verdict" in summary:
+        yield from _readable_fit(summary)
     yield "status", summary["status"]
     yield (
         "error estimate",
@@ -92,3 +95,28 @@ def _readable(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         "ran",
         "{model} model, {scheme} scheme, {backend} on {device}, {seconds:.2f} s".format(**summary),
     )
+
+
+def _readable_fit(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "verdict", summary["verdict"]
+    yield "epsilon", _estimate(summary["epsilon"], *summary["interval"])
+    if factor := summary.get("factor"):
+        yield f"{factor['on']} x", _estimate(factor["value"], *factor["interval"])
+        if factor["correlation"] is not None:
+            yield "correlation", f"{factor['correlation']:.3f}"
+    counts = summary["observations"]
+    yield "observations", ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    if summary["reduced_chi_squared"] is None:
+        yield "noise", f"{summary['estimated_noise']:.3g} (estimated)"
+    else:
+        yield "reduced chi^2", f"{summary['reduced_chi_squared']:.3g}"
+
+
+def _estimate(value: float | None, low: float | None, high: float | None) -> str:
+    if low is None:
+        return "the data cannot tell" if high is None else f"below {high:.3g} (95%)"
+    if high is None:
+        return f"above {low:.3g} (95%)"
+    # Enough digits to tell the two ends apart.
+    digits = 3 + max(0, int(math.log10(max(abs(low), abs(high)) / (high - low or 1))))
+    return f"{value:.{digits}g}, between {low:.{digits}g} and {high:.{digits}g} (95%)"

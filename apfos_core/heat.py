@@ -27,3 +27,7 @@ class HeatBalance:
         made, lost = float(sources.sum()), sum(faces.values())
         moved = float(sum(np.abs(heat).sum() for heat in (sources, *outflows.values()))) / 2
         return cls(made, lost, faces, abs(made - lost) / moved if moved else 0.0)
+
+    def times(self, factor: float) -> "HeatBalance":
+        faces = {face: factor * heat for face, heat in self.faces.items()}
+        return HeatBalance(factor * self.sources, factor * self.outflow, faces, self.imbalance)

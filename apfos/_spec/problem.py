@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from apfos._spec.boundary import BoundaryTable
 from apfos._spec.domain import DomainTable
 from apfos._spec.field import FieldTable
-from apfos._spec.observations import ObservationsTable
+from apfos._spec.observations import FitTable, ObservationsTable
 from apfos._spec.solver import SolverTable
 from apfos._spec.table import BadKeyError, Table
 from apfos._spec.values import Formula, NotNegative
@@ -48,6 +48,7 @@ class Problem(Table):
     boundary: BoundaryTable
     solver: SolverTable = SolverTable()
     observations: ObservationsTable | None = None
+    fit: FitTable = FitTable()
 
     def updated(self, settings: Mapping[str, Any]) -> Self:
         """A copy with dotted keys set, as in `updated({"equation.epsilon": 0})`."""

@@ -51,6 +51,6 @@ def _circulation(refined: Refined, threshold: float, backend: Backend) -> Expans
     for _ in range(_PASSES):
         target = np.zeros(system.target.shape)
         target[-1] = on.grid.spread(weight * evaluate(row, modes.jets_on(on.grid)[None]), None)
-        flux = system.unpack(solver.solve(backend.asarray(target)))
+        flux = system.unpack(*solver.solve([backend.asarray(target)]))
         modes = Expansion(on.space, np.concatenate([np.zeros_like(flux[:1]), flux]))
     return modes

@@ -1,5 +1,8 @@
 """Minimises |A x − b|² by conjugate gradients, preconditioned with a Cholesky factor of AᵀA."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from apfos_core.backend import Tensor
@@ -10,6 +13,16 @@ _RIDGES = 1e-14 * 30.0 ** np.arange(10)
 _MOST_STEPS = 30
 # Stop once a step would move the residual by less than this share of it.
 _LEAST_GAIN = 1e-3
+
+
+@dataclass
+class _Search:
+    """The state of conjugate gradients for one target."""
+
+    x: Tensor
+    residual: Tensor
+    direction: Tensor
+    gain: float = 1.0
 
 
 class LeastSquares:
@@ -33,21 +46,34 @@ class LeastSquares:
                 return
         raise FloatingPointError("the least-squares system overflowed")
 
-    def solve(self, target: Tensor, steps: int = _MOST_STEPS) -> Tensor:
-        system = self._system
-        x = self._backend.asarray(np.zeros(system.size))
-        residual, direction, previous = target, x, 1.0
+    def solve(self, targets: Sequence[Tensor], steps: int = _MOST_STEPS) -> list[Tensor]:
+        """x for each b. They advance together, so that each step reads the factor once."""
+        backend = self._backend
+        start = backend.asarray(np.zeros(self._system.size))
+        searches = active = [_Search(start, target, start) for target in targets]
         for _ in range(steps):
-            gradient = system.apply_transpose(residual)
-            descent = self._backend.cholesky_solve(self._factor, gradient[None])[0]
-            gain = self._dot(gradient, descent)
-            if gain <= _LEAST_GAIN**2 * self._dot(residual, residual):
+            if not active:
                 break
-            direction = descent + direction * (gain / previous)
-            image = system.apply(direction)
-            step = gain / self._dot(image, image)
-            x, residual, previous = x + direction * step, residual - image * step, gain
-        return x
+            gradients = [self._system.apply_transpose(each.residual)[None] for each in active]
+            descents = backend.cholesky_solve(self._factor, backend.concatenate(gradients, 0))
+            active = [
+                each
+                for k, each in enumerate(active)
+                if self._advance(each, gradients[k][0], descents[k])
+            ]
+        return [each.x for each in searches]
+
+    def _advance(self, search: _Search, gradient: Tensor, descent: Tensor) -> bool:
+        """Take one step, if it is worth taking."""
+        gain = self._dot(gradient, descent)
+        if gain <= _LEAST_GAIN**2 * self._dot(search.residual, search.residual):
+            return False
+        search.direction = descent + search.direction * (gain / search.gain)
+        image = self._system.apply(search.direction)
+        step = gain / self._dot(image, image)
+        search.x = search.x + search.direction * step
+        search.residual, search.gain = search.residual - image * step, gain
+        return True
 
     def _dot(self, first: Tensor, second: Tensor) -> float:
         backend = self._backend

@@ -1,7 +1,7 @@
 """Grows the spectral model until it meets a goal."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,7 +26,10 @@ _NEGLIGIBLE_PHI = 1e-26
 
 @dataclass(frozen=True)
 class Refined:
-    """The last model, how it was trained and checked, and its estimated relative L2 error."""
+    """The last model, how it was trained and checked, and its estimated relative L2 error.
+
+    `error_per_residual` turns a training residual, times its response, into an error in φ̂.
+    """
 
     expansion: Expansion
     discretisation: Discretisation
@@ -34,6 +37,7 @@ class Refined:
     audit: Audit
     residual: float
     error_estimate: float
+    error_per_residual: float
     status: Status
 
 
@@ -82,20 +86,15 @@ class _Run:
         """Train on the present space, and compare with the models before."""
         began = time.perf_counter()
         self._discretisation = Discretisation(self._formulation, self._space, self._oversampling)
-        trained = self._discretisation.train(self._balance, self._backend)
-        self._seconds = time.perf_counter() - began
+        balance, earlier = self._balance, self._expansions[-2:]
         if not self._audit.suits(self._space, self._oversampling):
             self._audit = Audit(self._formulation, self._space)
-        earlier = self._expansions[-2:]
-        self._record([*earlier, trained.expansion])
+        self._train(earlier, adapt=balance.response < 1)
         # Weights for a small response spoil the flux, so they wait until the usual ones stall.
-        balance = self._balance
-        if balance.response < 1 or self._stalled():
-            while trained.response < self._balance.response / 10:
-                self._balance = replace(self._balance, response=trained.response)
-                trained = self._discretisation.train(self._balance, self._backend)
-                self._record([*earlier, trained.expansion])
-        if self._history[-1].residual > _ALIASING * trained.residual:
+        if balance.response == 1 and self._discretisation.functional.anchored and self._stalled():
+            self._train(earlier, adapt=True)
+        self._seconds = time.perf_counter() - began
+        if self._history[-1].residual > _ALIASING * self._trained.residual:
             self._oversampling = _ROUGH_OVERSAMPLING
         if len(self._history) > 1:
             degree, response = max(self._space.degrees), self._balance.response
@@ -139,11 +138,14 @@ class _Run:
             self._audit,
             self._history[-1].residual,
             self.error_estimate,
+            self.errors[-1] / (self._trained.residual * self._balance.response or np.inf),
             Status.CONVERGED if self.error_estimate <= self._goal.tolerance else status,
         )
 
-    def _record(self, expansions: list[Expansion]) -> None:
-        self._expansions = expansions
+    def _train(self, earlier: list[Expansion], adapt: bool) -> None:
+        self._trained = self._discretisation.train(self._balance, self._backend, adapt)
+        self._balance = self._trained.balance
+        self._expansions = [*earlier, self._trained.expansion]
         self._history = self._audit.inspect(self._expansions, self._balance)
 
     def _stalled(self) -> bool:

@@ -69,3 +69,9 @@ class Space:
         for table in others:
             partial = np.einsum("ni,ni...->n...", table, partial)
         return partial
+
+    def products(self, members: Indices, reference: Array) -> Array:
+        """Each of `members` (count, d) at scattered points (N, d); shape (N, count)."""
+        tables = self.tables(list(reference.T), ())
+        factors = (table.take(each, 1) for table, each in zip(tables, members.T, strict=True))
+        return np.asarray(reduce(np.multiply, factors))

@@ -1,0 +1,77 @@
+"""Warns when a fit should not be taken at its word."""
+
+import logging
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from apfos_core.arrays import Array, Indices
+from apfos_inverse.observations import Observations
+from apfos_inverse.result import Identified, Verdict
+
+_log = logging.getLogger("apfos")
+
+_FEW_ROWS = 3
+_LEAST_ROWS_TO_JUDGE = 20
+_OUTLYING = 5.0
+_MOST_NEIGHBOURS_COMPARED = 20_000
+_PATTERN_DEVIATIONS = 5.0
+# Below this share of the data, a pattern in the misfit is the model's own error.
+_NEGLIGIBLE_SCATTER = 1e-4
+
+
+def warn_of_doubts(fit: Identified, observations: Observations, rows: Indices) -> None:
+    """`rows` numbers the observations as the user knows them."""
+    goodness, noise = fit.goodness, fit.goodness.noise
+    if noise.exceeds_stated:
+        _log.warning(
+            "the model does not fit the data within their errors (reduced chi-squared %.3g); "
+            "the interval has been widened to match, but a wrong model can bias it further",
+            noise.scatter**2,
+        )
+    elif not noise.stated and _has_pattern(fit, observations):
+        _log.warning(
+            "the model does not fit the data: neighbouring observations miss it on the same "
+            "side, so the misfit is not noise and the interval may be wrong"
+        )
+    if len(observations) < _LEAST_ROWS_TO_JUDGE:
+        return
+    sizes = np.abs(goodness.misfits * goodness.trust)
+    typical = max(float(np.median(sizes)) * 1.5, 1.0 if noise.stated else 0.0)
+    if sizes.max() > _OUTLYING * typical and _top_share(sizes**2) > 0.25:
+        _log.warning(
+            'rows %s give %.0f%% of the misfit; check them, or set fit.loss = "robust"',
+            _top_rows(sizes, rows),
+            100 * _top_share(sizes**2),
+        )
+    if (
+        fit.interval.verdict is not Verdict.NOT_IDENTIFIABLE
+        and _top_share(goodness.information) > 0.5
+    ):
+        _log.warning(
+            "rows %s carry %.0f%% of what the data say about epsilon; it is only as good as they",
+            _top_rows(goodness.information, rows),
+            100 * _top_share(goodness.information),
+        )
+
+
+def _has_pattern(fit: Identified, observations: Observations) -> bool:
+    """Whether the signs of nearest neighbours' misfits agree more often than chance allows."""
+    if fit.goodness.noise.scatter < _NEGLIGIBLE_SCATTER * np.ptp(observations.values):
+        return False
+    geometry = fit.solved.temperature.formulation.problem.geometry
+    step = -(-len(observations) // _MOST_NEIGHBOURS_COMPARED)
+    points = observations.points[::step] / geometry.extent
+    signs = np.sign(fit.goodness.misfits[::step])
+    nearest = KDTree(points).query(points, k=2)[1]
+    agreement = signs[nearest[:, 0]] @ signs[nearest[:, 1]]
+    # Most pairs are counted from both ends.
+    return bool(agreement > _PATTERN_DEVIATIONS * np.sqrt(2 * len(points)))
+
+
+def _top_share(amounts: Array) -> float:
+    return float(np.sort(amounts)[-_FEW_ROWS:].sum() / (amounts.sum() or 1))
+
+
+def _top_rows(amounts: Array, rows: Indices) -> str:
+    return ", ".join(map(str, rows[np.argsort(-amounts)[:_FEW_ROWS]]))

@@ -1,0 +1,100 @@
+"""A factor on the source or on the conductivity, fitted with ε.
+
+Dividing the equation by a factor on κ puts its inverse on the source and the inflows. Either
+factor is therefore a `gain` on some of the data, in which φ is linear.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from apfos_core.arrays import Array, Derivative
+from apfos_core.boundary import Inflow, Transfer
+from apfos_core.errors import InputError
+from apfos_core.functions.base import Function
+from apfos_core.problem import Problem
+from apfos_core.sites import scattered_sites
+from apfos_core.solved import Solved
+from apfos_inverse.exclusion import Exclusion
+from apfos_inverse.profile import fit_linear
+from apfos_inverse.result import Factor, Interval
+
+#: The terms of the functional whose data each factor multiplies.
+TERMS = {"source": ("divergence",), "conductivity": ("divergence", "inflow")}
+
+
+class _Scaled(Function):
+    def __init__(self, function: Function, gain: float) -> None:
+        super().__init__(function.label, function.coordinates)
+        self._function, self._gain = function, gain
+
+    def _evaluate(self, points: Array, derivative: Derivative) -> Array:
+        return self._gain * self._function(points, derivative)
+
+
+def require_fittable(problem: Problem, name: str) -> None:
+    drivers = [problem.source(scattered_sites(problem.geometry, 4096, seed=0).points)]
+    for face, condition in problem.boundary.items():
+        if name == "conductivity" and isinstance(condition, Transfer):
+            raise InputError(
+                f"fit.factor: a factor on the conductivity cannot be fitted beside the transfer "
+                f"condition on {face}; give that face a value or an inflow, or leave it free"
+            )
+        if name == "conductivity" and isinstance(condition, Inflow):
+            drivers.append(condition.inflow(scattered_sites(problem.geometry, 256, 0, face).points))
+    if not any(values.any() for values in drivers):
+        raise InputError(
+            f"fit.factor: with no heat put in, phi does not depend on a factor on the {name}; "
+            "give a source, or remove this key"
+        )
+
+
+def with_gain(problem: Problem, name: str | None, gain: float) -> Problem:
+    if name is None:
+        return problem
+    boundary = {
+        face: Inflow(_Scaled(each.inflow, gain))
+        if isinstance(each, Inflow) and "inflow" in TERMS[name]
+        else each
+        for face, each in problem.boundary.items()
+    }
+    return replace(problem, source=_Scaled(problem.source, gain), boundary=boundary)
+
+
+def with_conductivity_factor(solved: Solved, factor: float) -> Solved:
+    """The solution of the equation that was divided by `factor`, with its true heat flux."""
+    temperature = replace(solved.temperature, conductivity_factor=factor)
+    return replace(solved, temperature=temperature, heat_balance=solved.heat_balance.times(factor))
+
+
+def estimate_factor(name: str, gain: float, test: Exclusion, epsilon: Interval) -> Factor:
+    """The factor, if the first linear unknown is a relative change in `gain`."""
+    profile = test.profile
+    reach = []
+    for position in profile.between_nodes():
+        fit = profile.predicted(position)
+        if (room := test.limit(position, fit) - test.rise(fit)) >= 0:
+            spread = test.noise().deviation * np.sqrt(room * fit.covariance[0, 0])
+            reach += [gain * (1 + fit.coefficients[0] + side * spread) for side in (-1, 1)]
+    best = gain * (1 + profile.at(profile.best).coefficients[0])
+    low, high = float(min(reach)), float(max(reach))
+    correlation = _correlation(test) * np.sign(gain) if epsilon.low and epsilon.high else None
+    if name == "source":
+        return Factor(float(best), Interval(low, high), correlation)
+    if best <= 0:
+        raise InputError(
+            "fit.factor: no positive conductivity fits the observations; "
+            "check the sign of the source and the wall values"
+        )
+    inverse = Interval(1 / high, 1 / low if low > 0 else None)
+    return Factor(float(1 / best), inverse, correlation and -correlation)
+
+
+def _correlation(test: Exclusion) -> float:
+    """Between the first linear unknown and ε*, from the fit linearised in both."""
+    profile, best = test.profile, test.profile.best
+    slope = profile.interpolated(best, order=1) @ np.append(1, profile.at(best).coefficients)
+    covariance = fit_linear(
+        np.column_stack([profile.columns(best), slope]), profile.data
+    ).covariance
+    return float(covariance[0, -1] / np.sqrt(covariance[0, 0] * covariance[-1, -1]))
