@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from apfos._readers.rows import find_column
+from apfos._readers.header import find_column
 from apfos._readers.table import Columns
 from apfos_core.arrays import Array
 from apfos_core.errors import InputError, suggestion

@@ -1,15 +1,20 @@
 """Reads named columns of numbers from a table."""
 
 import math
+import zipfile
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from apfos._readers.cells import CellReader
-from apfos._readers.rows import Rows, find_column, open_rows
+from apfos._readers.header import HeaderSearch, Rows, find_column
+from apfos._readers.text import open_text
+from apfos._readers.text_table import text_rows
+from apfos._readers.workbook import workbook_rows
 from apfos_core.arrays import Array, Indices, Mask
 from apfos_core.errors import InputError, blaming
 
@@ -33,12 +38,22 @@ class Columns:
 
 def read_columns(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Columns:
     """Rows are read one at a time, and only the numbers asked for are kept."""
-    with blaming(path), open_rows(path, required) as rows:
+    with blaming(path), _open_rows(path, HeaderSearch(required)) as rows:
         found = {name: find_column(rows.header, name) for name in (*required, *optional)}
         places = {name: place for name, place in found.items() if place is not None}
         if len(set(places.values())) < len(places):
             raise InputError(f"two of {', '.join(places)} match one column; rename the columns")
         return _read(rows, places)
+
+
+@contextmanager
+def _open_rows(path: Path, search: HeaderSearch) -> Iterator[Rows]:
+    if zipfile.is_zipfile(path):
+        with workbook_rows(path, search) as rows:
+            yield rows
+    else:
+        with open_text(path) as text:
+            yield text_rows(text, search)
 
 
 def _read(rows: Rows, places: dict[str, int]) -> Columns:

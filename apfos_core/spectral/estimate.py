@@ -23,6 +23,8 @@ def absolute_error(
     may have missed the same thing: a residual too fine for degree n still moves φ by about 1/n².
     """
     last = history[-1]
+    if not (last.residual or last.phi.any()):
+        return 0.0  # With no data to drive it, φ̂ is exactly zero.
     bounds = [
         _UNRESOLVED_SHARE * response * last.residual / degree**2,
         _ROUND_OFF * max(audit.norm(last.phi), response),

@@ -109,9 +109,9 @@ class _Run:
             return None
         if self.errors[-1] <= self._allowed_error() and self.error_estimate <= self._goal.tolerance:
             return Status.CONVERGED
-        return (
-            Status.ROUND_OFF if self.error_estimate < _ROUND_OFF_LEVEL and self._stalled() else None
-        )
+        size = max(self._size(self._history[-1], with_offset=False), self._balance.response / 100)
+        at_round_off = self.errors[-1] < _ROUND_OFF_LEVEL * size and self._stalled()
+        return Status.ROUND_OFF if at_round_off else None
 
     def grow(self) -> Status | None:
         """Move to a larger space, or say why there is none."""

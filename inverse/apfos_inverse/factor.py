@@ -78,7 +78,9 @@ def estimate_factor(name: str, gain: float, test: Exclusion, epsilon: Interval) 
             reach += [gain * (1 + fit.coefficients[0] + side * spread) for side in (-1, 1)]
     best = gain * (1 + profile.at(profile.best).coefficients[0])
     low, high = float(min(reach)), float(max(reach))
-    correlation = _correlation(test) * np.sign(gain) if epsilon.low and epsilon.high else None
+    correlation = (
+        _correlation(test) * float(np.sign(gain)) if epsilon.low and epsilon.high else None
+    )
     if name == "source":
         return Factor(float(best), Interval(low, high), correlation)
     if best <= 0:

@@ -72,15 +72,17 @@ def plausible(profile: Profile, excess: Excess) -> list[float]:
 
 
 def _end(profile: Profile, excess: Excess, outwards: int) -> float | None:
-    for _ in range(_MOST_SOLVES):
+    for attempt in range(_MOST_SOLVES):
         inner = plausible(profile, excess)[::outwards][-1]
         beyond = [node for node in profile.nodes[::outwards] if (node - inner) * outwards > 0]
         if not beyond:
             return None
-        outer = beyond[0]
-        if abs(outer - inner) < 10 * _FINEST_STEP:
+        # Where round-off misleads the spline, a least step that grows still reaches the end.
+        outer, least_step = beyond[0], _FINEST_STEP * 3.0**attempt
+        if abs(outer - inner) <= 2 * least_step:
             break
         end = brentq(lambda at: excess(at, profile.predicted(at)), inner, outer, xtol=_FINEST_STEP)
+        end = inner + outwards * max(abs(end - inner), least_step)
         if abs(excess(end, profile.at(end))) < _END_SLACK:
             return float(end)
     return outer

@@ -102,7 +102,9 @@ class _Fit:
         found = Round(
             responses, formulation, space, self._observations, self._start, self._request.robust
         )
-        after = before.fitted(found, formulation.scales.temperature)
+        after = before.fitted(
+            found.exclusion(self._latest.error_per_residual), formulation.scales.temperature
+        )
 
         spread = float(np.std(self._observations.values)) / formulation.scales.temperature
         aimed = np.clip(
@@ -177,7 +179,8 @@ class _Fit:
     def _refine(self, unknowns: Unknowns, epsilon: float, tolerance: float) -> Refined:
         seconds = self._goal.seconds / _REFINEMENTS_IN_BUDGET
         goal = replace(self._goal, tolerance=tolerance, seconds=seconds)
-        return refine(self._with(unknowns), epsilon, goal, self._backend, self._progress)
+        self._latest = refine(self._with(unknowns), epsilon, goal, self._backend, self._progress)
+        return self._latest
 
     def _enlarge(self, refined: Refined) -> bool:
         """Make the model at least as fine as a refined one, and say whether it grew."""

@@ -8,11 +8,11 @@ import numpy as np
 from apfos_core.arrays import Array
 from apfos_core.errors import InputError
 from apfos_core.problem import Problem
+from apfos_inverse.exclusion import Exclusion
 from apfos_inverse.factor import with_gain
 from apfos_inverse.observations import Observations
 from apfos_inverse.profile import fit_linear
 from apfos_inverse.spectral.free_walls import FreeWalls
-from apfos_inverse.spectral.round import Round
 
 # The interval always allows for more wall modes than the data call for, since modes too faint
 # to be seen can still imitate ε.
@@ -20,6 +20,7 @@ _LEAST_DEGREE = {2: 8, 3: 4}
 _MOST_DEGREE = {2: 28, 3: 14}
 _SPARE_DEGREES = 2
 _ROWS_PER_MODE = 3
+_DOUBT_MARGIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -54,24 +55,28 @@ class Unknowns:
         """The problem with these values put in."""
         return with_gain(self.walls.fixed(self.level, self.amplitudes), self.factor, self.gain)
 
-    def fitted(self, found: Round, unit: float) -> Self:
+    def fitted(self, test: Exclusion, unit: float) -> Self:
         """The values at the best ε of a round whose φ̂ was in this `unit`.
 
-        The wall's degree is chosen by the Bayesian information criterion, but never lowered.
+        The wall's degree is chosen by the Bayesian information criterion. Modes that would only
+        fit the model's own error are left out: they bring layers that are costly to resolve.
         """
         if not len(self):
             return self
-        profile, first_mode = found.profile, int(bool(self.factor))
-        columns = profile.columns(profile.best)
-        ends = np.searchsorted(self.walls.degrees, np.unique(self.walls.degrees), side="right")
-        counts = [int(end) for end in ends if end >= len(self.amplitudes)] or [0]
-        fits = {n: fit_linear(columns[:, : 1 + first_mode + n], profile.data) for n in counts}
-        variance, price = found.noise.deviation**2, np.log(self.rows)
-        count = min(fits, key=lambda n: fits[n].squares / variance + price * n)
-        changes = fits[count].coefficients
-        amplitudes = np.pad(self.amplitudes, (0, count - len(self.amplitudes)))
-        gain = self.gain * (1 + changes[0]) if self.factor else 1.0
-        return replace(self, amplitudes=amplitudes + unit * changes[first_mode:], gain=float(gain))
+        profile, first = test.profile, 1 + bool(self.factor)
+        columns = profile.columns(profile.best).copy()
+        columns[:, 0] -= columns[:, first:][:, : len(self.amplitudes)] @ self.amplitudes / unit
+        counts = np.searchsorted(self.walls.degrees, np.unique(self.walls.degrees), side="right")
+        fits = {
+            int(n): fit_linear(columns[:, : first + n], profile.data)
+            for n in counts.tolist() or [0]
+        }
+        variance, price = test.noise().deviation ** 2, np.log(self.rows)
+        scores = {n: fit.squares / variance + price * n for n, fit in fits.items()}
+        good_enough = min(scores.values()) + (_DOUBT_MARGIN * test.doubt(profile.best)) ** 2
+        values = next(fits[n] for n in fits if scores[n] <= good_enough).coefficients
+        gain = self.gain * (1 + values[0]) if self.factor else 1.0
+        return replace(self, amplitudes=unit * values[first - 1 :], gain=float(gain))
 
     def with_spare_modes(self) -> Self:
         """With more wall modes, if the data have come close to using them all."""

@@ -1,0 +1,67 @@
+import subprocess
+import sys
+
+import pytest
+
+import apfos
+from problems import points_in, relative, solve_to
+
+FRAMEWORKS = [
+    pytest.param("torch", marks=pytest.mark.torch),
+    pytest.param("tensorflow", marks=pytest.mark.tensorflow),
+]
+
+
+def run_python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+
+
+@pytest.mark.parametrize("name", ["curved", "tokamak", "cube"])
+@pytest.mark.parametrize("backend", FRAMEWORKS)
+def test_a_framework_gives_numpys_answer_with_its_own_linear_algebra(backend, name, monkeypatch):
+    tolerance = 0.1 if name == "cube" else 1e-6
+    reference = solve_to(apfos.example(name), tolerance)
+    monkeypatch.delattr("numpy.linalg.cholesky")
+    monkeypatch.delattr("scipy.linalg.lapack.dpotrf")
+    solution = solve_to(apfos.example(name), tolerance, **{"solver.backend": backend})
+    points = points_in(solution, *solution._geometry.bounds)
+
+    assert solution.summary["backend"] == backend
+    assert relative(solution(points), reference(points)) < 1e-3 * tolerance
+
+
+@pytest.mark.parametrize("backend", FRAMEWORKS)
+def test_a_framework_gives_numpys_fit(backend):
+    problem = apfos.example("fit").updated({"fit.factor": "source"})
+    fit = apfos.identify(problem.updated({"solver.backend": backend}))
+    assert fit.interval == pytest.approx(apfos.identify(problem).interval, rel=1e-5)
+
+
+@pytest.mark.torch
+@pytest.mark.tensorflow
+def test_both_frameworks_work_in_one_process():
+    first, second = (
+        solve_to(apfos.example("curved"), 1e-9, **{"solver.backend": backend})
+        for backend in ("torch", "tensorflow")
+    )
+    points = points_in(first, [0, 0], [1, 1])
+    assert relative(first(points), second(points)) < 1e-11
+
+
+@pytest.mark.parametrize("backend", ["torch", "tensorflow"])
+def test_a_missing_framework_is_an_error_with_the_install_command(backend):
+    done = run_python(
+        f"import sys, apfos; sys.modules['apfos_{backend}.backend'] = None\n"
+        f"apfos.solve(apfos.example('curved').updated({{'solver.backend': '{backend}'}}))"
+    )
+    assert f'pip install "apfos[{backend}]"' in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.torch
+@pytest.mark.tensorflow
+def test_solving_on_numpy_imports_no_framework():
+    done = run_python(
+        "import sys, apfos; apfos.solve(apfos.example('curved'))\n"
+        "print({'torch', 'tensorflow'} & set(sys.modules))"
+    )
+    assert done.stdout == "set()\n"

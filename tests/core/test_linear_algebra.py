@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+import apfos
+from apfos._spec.build import build
+from apfos_core.backend import fill_strips
+from apfos_core.registry import open_backend
+from apfos_core.residuals.weights import Balance
+from apfos_core.spectral.discretisation import Discretisation
+from apfos_core.spectral.gram import gram_strips
+from apfos_core.spectral.least_squares import LeastSquares
+from apfos_core.spectral.solver import formulate
+from apfos_core.spectral.space import Space
+
+
+@pytest.fixture(
+    params=[("curved", (17, 22)), ("island", (9, 6)), ("tokamak", (6, 12)), ("cube", (4, 7, 5))],
+    ids=lambda each: each[0],
+)
+def system_and_matrix(request):
+    name, degrees = request.param
+    formulation = formulate(build(apfos.example(name)).problem)
+    on = Discretisation(formulation, Space(formulation.problem.geometry.axes, degrees), 1.1)
+    system = on.system(on.functional.terms(Balance(1e-3)), 1e-3, open_backend("numpy"))
+    return system, np.stack([system.apply(unit).ravel() for unit in np.eye(system.size)], axis=1)
+
+
+def test_sum_factorisation_gives_the_normal_matrix(system_and_matrix):
+    system, matrix = system_and_matrix
+    assembled = np.zeros((system.size, system.size))
+    fill_strips(assembled, gram_strips(system))
+    norms = np.linalg.norm(matrix, axis=0)
+    assert np.abs(np.tril(assembled - matrix.T @ matrix) / np.outer(norms, norms)).max() < 1e-12
+
+
+def test_the_solver_reaches_the_least_residual(system_and_matrix):
+    system, matrix = system_and_matrix
+    target = system.target.ravel()
+    scaled = matrix / np.linalg.norm(matrix, axis=0)
+    least = np.linalg.norm(scaled @ np.linalg.lstsq(scaled, target, rcond=None)[0] - target)
+    (found,) = LeastSquares(system).solve([system.target])
+    assert np.linalg.norm(matrix @ found - target) == pytest.approx(least, rel=1e-4)

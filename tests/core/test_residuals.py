@@ -1,0 +1,96 @@
+"""Each residual vanishes on exact solutions that SymPy derives from the equation itself."""
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import apfos
+from apfos._spec.build import build
+from apfos_core.residuals.expression import EPSILON, Unknown
+from apfos_core.residuals.flux_form import FluxForm
+from apfos_core.residuals.formulation import Formulation
+from apfos_core.residuals.functional import Functional
+from apfos_core.residuals.two_field import TwoField
+from apfos_core.residuals.weights import Balance
+from apfos_core.scales import measure_scales
+from apfos_core.sites import scattered_sites
+
+x, y, z = sp.symbols("x y z")
+SETUPS = {
+    "plane": ((x, y), (1 + x * y, sp.cos(x)), False),
+    "guide field": ((x, y), (y - 3, x, 2 + x), False),
+    "axisymmetric": ((x, y), (y, 1 + x, 3 / x), True),
+    "3D": ((x, y, z), (1 + z, x * y, 2 - sp.sin(x)), False),
+}
+
+
+def _setup(name, epsilon):
+    axes, field, axisymmetric = SETUPS[name]
+    phi, kappa = 5 + sp.sin(x + 2 * y) + axes[-1] ** 2, 3 + x * y
+    s = kappa * sum(b * phi.diff(a) for a, b in zip(axes, field, strict=False))
+    s /= epsilon * sum(b**2 for b in field)
+    u = [kappa * phi.diff(a) + (1 - epsilon) * s * b for a, b in zip(axes, field, strict=False)]
+    source = (
+        -sum(each.diff(a) for a, each in zip(axes, u, strict=True)) - int(axisymmetric) * u[0] / x
+    )
+    problem = apfos.Problem(
+        domain={
+            "box": {str(a): [1, 2 + k] for k, a in enumerate(axes)},
+            "axisymmetric": axisymmetric,
+        },
+        field={"B": [str(b) for b in field]},
+        equation={"epsilon": epsilon, "source": str(source), "conductivity": str(kappa)},
+        boundary={
+            "x_min": {"inflow": str(-u[0])},
+            "y_max": {"transfer": "2*x", "ambient": str(phi + u[1] / (2 * x))},
+            "default": {"value": str(phi)},
+        },
+    )
+    return problem, axes, phi, s, u
+
+
+@pytest.mark.parametrize("scheme", [TwoField(), FluxForm()], ids=lambda each: each.form)
+@pytest.mark.parametrize("epsilon", [0.01, 7.0])
+@pytest.mark.parametrize("name", SETUPS)
+def test_each_residual_vanishes_on_the_exact_solution(name, epsilon, scheme):
+    stated, axes, phi, s, u = _setup(name, epsilon)
+    problem = build(stated).problem
+    scales, geometry = measure_scales(problem), problem.geometry
+    flux = [s * scales.field] if scheme.form == "two-field" else u
+    outputs = [(phi - scales.offset) / scales.temperature, *(each / scales.flux for each in flux)]
+    sites = [scattered_sites(geometry, 20, 1, face) for face in (None, *geometry.faces)]
+    terms = Functional(Formulation(problem, scales, scheme), sites).terms(Balance(epsilon))
+
+    assert {term.name for term in terms} >= {
+        "divergence",
+        "parallel",
+        "value",
+        "inflow",
+        "transfer",
+    }
+    for term in terms:
+        parts = []
+        for slot, coefficient in term.residual.at(epsilon).items():
+            jet = outputs[slot.output] if slot else sp.S.One
+            for axis in slot.derivative if slot else ():
+                jet = scales.length * jet.diff(axes[axis])
+            parts.append(coefficient * sp.lambdify(axes, jet)(*term.sites.points.T))
+        assert np.abs(sum(parts)).max() < 1e-11 * max(np.abs(each).max() for each in parts), (
+            term.name
+        )
+
+
+@pytest.mark.parametrize("name", SETUPS)
+def test_the_manufactured_source_is_the_equations_own(name):
+    stated, _, phi, _, _ = _setup(name, 0.01)
+    made = stated.updated({"equation.source": None, "exact": {"limit": str(phi)}})
+    problem = build(stated).problem
+    points = scattered_sites(problem.geometry, 50, 1).points
+    assert build(made).problem.source(points) == pytest.approx(problem.source(points), rel=1e-9)
+
+
+def test_a_nonlinear_residual_is_refused_where_it_is_built():
+    with pytest.raises(ValueError, match="linear"):
+        Unknown(0) * Unknown(1)
+    with pytest.raises(ValueError, match="affine"):
+        EPSILON * (EPSILON * Unknown(0))

@@ -1,0 +1,48 @@
+"""Problems and helpers that several test files share."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import apfos
+
+SQUARE = {"box": {"x": [0, 1], "z": [0, 1]}}
+COLD = {"default": {"value": 0}}
+SHARED = Path(os.environ.get("APFOS_SHARED", Path(__file__).parents[2] / "shared"))
+needs_shared = pytest.mark.skipif(
+    not (SHARED / "data").is_dir(), reason="the real data are absent; set APFOS_SHARED"
+)
+
+
+def manufactured(domain, field, limit, correction, epsilon=1e-10, conductivity=1, **boundary):
+    return apfos.Problem(
+        domain=domain,
+        field=field,
+        equation={"epsilon": epsilon, "conductivity": conductivity},
+        exact={"limit": limit, "correction": correction},
+        boundary={"default": {"value": "exact"}, **boundary},
+    )
+
+
+def points_in(solution, low, high, count=200):
+    points = np.random.default_rng(0).uniform(low, high, (count, len(low)))
+    return points[solution.contains(points)]
+
+
+def relative(values, reference):
+    return np.linalg.norm(values - reference) / np.linalg.norm(reference)
+
+
+def solve_to(problem, tolerance, **settings):
+    solution = apfos.solve(problem.updated({"solver.tolerance": tolerance, **settings}))
+    assert solution.status == "converged"
+    return solution
+
+
+def true_error(solution):
+    """E2, which the solver's own estimate must not understate tenfold."""
+    error = solution.summary["errors"]["E2"]
+    assert error <= 10 * solution.error_estimate
+    return error
