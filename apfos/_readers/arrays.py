@@ -25,7 +25,7 @@ def take_columns(table: Any, required: Sequence[str], optional: Sequence[str] = 
             raise InputError(f"there is no column '{name}'; {suggestion(name, header)}")
     count = values[required[0]].size
     for name, column in values.items():
-        if column.shape not in ((count,), (count, 1)) and (column.ndim or name == required[0]):
+        if column.shape not in ((count,), (count, 1)) and (column.ndim or name in required):
             raise InputError(f"'{name}' has shape {column.shape}; it should be ({count},)")
     columns = {name: np.resize(column, count) for name, column in values.items()}
     return Columns(columns, np.arange(count))

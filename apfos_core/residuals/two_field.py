@@ -5,7 +5,7 @@ import numpy as np
 from apfos_core.residuals.expression import EPSILON, Coefficient, Expression, Unknown, dot
 from apfos_core.residuals.medium import Medium
 from apfos_core.residuals.scheme import PHI, Scheme
-from apfos_core.residuals.weights import Balance
+from apfos_core.residuals.weights import Balance, away_from_nulls
 
 _S = Unknown(1)
 
@@ -46,7 +46,10 @@ class TwoField(Scheme):
         # At ε = 1 the flux does not contain s, so its equation should not disturb φ.
         relevance = abs(1 - epsilon) / np.sqrt(max(1, epsilon))
         along = relevance * balance.along_field(epsilon * at.strength_squared)
-        return {"divergence": 1 / at.conductivity, "parallel": along / at.conductivity}
+        return {
+            "divergence": away_from_nulls(at) / at.conductivity,
+            "parallel": along / at.conductivity,
+        }
 
     def parallel_flux(self, at: Medium) -> Expression:
         return _S * np.sqrt(at.strength_squared)

@@ -9,12 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from apfos_core.arrays import Array
+from apfos_core.residuals.medium import Medium
 
 ACROSS_FIELD = 5.0
 INFLOW = 3.0
 _ALONG_FIELD = 300.0
 _ALONG_ALIGNED_FIELD = 3000.0
 _VALUE = 500.0
+_NULL_RADIUS = 0.015
+_WEAK_FIELD = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,3 +42,17 @@ class Balance:
     @property
     def value(self) -> float:
         return _VALUE / self.response
+
+
+def away_from_nulls(at: Medium) -> Array:
+    """A factor that falls like the distance |B|/|∇B| close to a null of B, and is one elsewhere.
+
+    ∇·u may grow like 1/r there, and one point could then outweigh all the others. A factor that
+    fell faster would let a false point source hide in the null.
+    """
+    factor, weak = np.ones(len(at.points)), at.strength_squared < _WEAK_FIELD**2
+    if weak.any():
+        jacobian = at.problem.field.jacobian(at.points[weak]) * (at.scales.length / at.scales.field)
+        reach = _NULL_RADIUS * np.linalg.norm(jacobian, axis=(0, 1))
+        factor[weak] = np.cos(np.arctan2(reach, np.sqrt(at.strength_squared[weak])))
+    return factor

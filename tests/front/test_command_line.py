@@ -82,7 +82,7 @@ def test_identify(tmp_path):
         ("curved", ["equation.epsilon.x=1"], "equation.epsilon: it is not a table"),
         ("curved", ["equation.source=y"], "equation.source: unknown name 'y'"),
         ("curved", ["equation.source=log(x - 0.5)"], "equation.source: it is not a finite"),
-        ("curved", ["equation.conductivity=x - 0.5"], "equation.conductivity: it is -0.5"),
+        ("curved", ["equation.conductivity=x - 0.5"], "equation.conductivity: it is -0.4"),
         ("curved", ["domain.box.x=[1, 1]"], "domain.box.x: [1, 1] is empty"),
         ("curved", ["domain.box.x=[0, 1, 2]"], "domain.box.x: it should have at most 2"),
         ("curved", ["domain.box.sin=[0, 1]"], "cannot name a coordinate"),

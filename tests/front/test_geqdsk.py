@@ -160,7 +160,7 @@ def test_a_file_gives_the_analytic_equilibriums_solution_and_is_saved_with_it(tm
     (tmp_path / "g").write_text(written(per_radian=2 * np.pi))
     analytic = apfos.example("tokamak").updated({"equation.epsilon": 1e-3})
     reference = solve_to(analytic, 1e-6)
-    solve_to(analytic, 1e-5, field={"geqdsk": tmp_path / "g"}).save(tmp_path / "out")
+    solve_to(analytic, 1e-6, field={"geqdsk": tmp_path / "g"}).save(tmp_path / "out")
     (tmp_path / "g").unlink()
 
     saved, points = apfos.load_result(tmp_path / "out"), points_in(reference, [1, -1], [2.2, 1])

@@ -1,0 +1,79 @@
+"""Prints the identification figures in docs/results.md. Name the parts to run, or none for all."""
+
+import logging
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from cases import observed, paper_case
+
+import apfos
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def _noiseless(name, epsilons, **solver):
+    for epsilon in epsilons:
+        problem = observed(paper_case(name, epsilon), 3000, noise=0, free=True)
+        fit = apfos.identify(problem.updated({"solver": solver}))
+        error = "" if fit.epsilon is None else f"{abs(fit.epsilon / epsilon - 1):.0e}"
+        interval = ", ".join("open" if end is None else f"{end:.9g}" for end in fit.interval)
+        row(
+            name, epsilon, fit.verdict, error, interval, fit.status, f"{fit.summary['seconds']:.0f}"
+        )
+
+
+def open_lines():
+    """The paper's setting: 3,000 exact values, and nothing known of the Dirichlet faces."""
+    for name in ("case 1", "case 2"):
+        _noiseless(name, (1, 1e-2, 1e-20))
+
+
+def closed_lines():
+    _noiseless("case 3", (1, 1e-2, 1e-20))
+
+
+def cube():
+    _noiseless("setup II", (1e-2,))
+
+
+def coverage(repeats=100):
+    """How often the interval holds the true ε, in Case 2 with 300 values and 1% noise."""
+    for epsilon in (1e-2, 1e-20):
+        for free in (False, True):
+            problem = paper_case("case 2", epsilon)
+            fits = [
+                apfos.identify(observed(problem, 300, 0.01, seed, free)) for seed in range(repeats)
+            ]
+            ends = np.array([[fit.interval[0] or 0, fit.interval[1] or np.inf] for fit in fits])
+            covered = ((ends[:, 0] <= epsilon) & (epsilon <= ends[:, 1])).mean()
+            identified = np.mean([fit.verdict == "identified" for fit in fits])
+            width = np.median(ends[:, 1] - ends[:, 0])
+            row(epsilon, "free" if free else "known", covered, identified, f"{width:.2e}")
+
+
+def million_rows():
+    problem, generator = apfos.example("fit"), np.random.default_rng(0)
+    points = generator.random((10**6, 2))
+    values = apfos.solve(problem)(points) + 0.01 * generator.standard_normal(10**6)
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder) / "rows.csv"
+        np.savetxt(table, np.c_[points, values], fmt="%.8g", delimiter=",", header="x,z,phi")
+        began = time.perf_counter()
+        fit = apfos.identify(problem.updated({"observations": {"file": table}}))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    row(fit, f"{time.perf_counter() - began:.0f} s", f"{peak:.2f} GB")
+
+
+if __name__ == "__main__":
+    logging.getLogger("apfos").setLevel(logging.ERROR)
+    parts = (open_lines, closed_lines, cube, coverage, million_rows)
+    for part in parts:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            print(f"\n{part.__name__}")
+            part()
