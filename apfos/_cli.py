@@ -11,6 +11,7 @@ import apfos
 from apfos._examples import example_text
 from apfos._terminal import SHORT_OF_TOLERANCE, print_summary, progress_display, reporting
 from apfos_core.errors import blaming
+from apfos_core.outcome import Progress
 
 app = typer.Typer(
     add_completion=False,
@@ -26,6 +27,7 @@ Settings = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save the result and its pictures.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Carry on the training saved in --out.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -49,9 +51,21 @@ def main(
 
 
 @app.command()
-def solve(file: File, settings: Settings = None, out: Out = None, as_json: Json = False) -> None:
+def solve(
+    file: File,
+    settings: Settings = None,
+    out: Out = None,
+    as_json: Json = False,
+    resume: Resume = False,
+) -> None:
     """Solve the problem in a TOML file."""
-    _run(apfos.solve, file, settings or [], out, as_json)
+    from apfos._results.folder import CHECKPOINT
+
+    def job(problem: "apfos.Problem", progress: Progress) -> "apfos.Solution":
+        checkpoint = out / CHECKPOINT if out and problem.solver.model == "mlp" else None
+        return apfos.solve(problem, progress=progress, checkpoint=checkpoint, resume=resume)
+
+    _run(job, file, settings or [], out, as_json)
 
 
 @app.command()
@@ -105,13 +119,13 @@ def backends() -> None:
 def _run(
     job: Callable[..., Any], file: Path, settings: list[str], out: Path | None, as_json: bool
 ) -> None:
-    from apfos._results.folder import require_room
+    from apfos._results.folder import HISTORY_FILES, require_room
     from apfos._spec.load import parse_setting
 
     with reporting():
         problem = apfos.load(file, dict(map(parse_setting, settings)))
         if out:
-            require_room(out)
+            require_room(out, HISTORY_FILES if problem.solver.model == "mlp" else ())
         with blaming(file), progress_display() as progress:
             result = job(problem, progress=progress)
         try:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 from apfos_core.arrays import Array, Indices
@@ -14,6 +15,10 @@ class Backend(ABC):
     """Float64 arrays and dense linear algebra on one `device`."""
 
     device: str
+
+    def on_device(self) -> AbstractContextManager[object]:
+        """Encloses all work on tensors, for a framework whose operators do not follow them."""
+        return nullcontext()
 
     @abstractmethod
     def asarray(self, values: Array) -> Tensor:

@@ -22,13 +22,15 @@ class BackendOffer:
 
     `devices` lists the devices present, the best first, such as ["cuda:0", "cpu"]. `create`
     makes the backend on one of them. Either raises ImportError if the framework is missing,
-    and the user is then shown the command in `install`.
+    and the user is then shown the command in `install`. `autodiff` says that it makes an
+    AutodiffBackend, so that it is suggested to those who want the network.
     """
 
     name: str
     devices: Callable[[], list[str]]
     create: Callable[[str], Backend]
     install: str
+    autodiff: bool = False
 
 
 @hookspec

@@ -26,6 +26,10 @@ class Status(StrEnum):
     MAX_SECONDS = "max_seconds"
     MAX_MEMORY = "max_memory"
     ROUND_OFF = "round_off"
+    MAX_ITERATIONS = "max_iterations"
+    STALLED = "stalled"
+    NOT_FINITE = "not_finite"
+    INTERRUPTED = "interrupted"
 
     @property
     def advice(self) -> str | None:
@@ -40,4 +44,14 @@ _ADVICE = {
     Status.MAX_SECONDS: f"Raise solver.max_seconds or solver.tolerance. {_ROUGH}",
     Status.MAX_MEMORY: f"Raise solver.max_memory_gb or solver.tolerance. {_ROUGH}",
     Status.ROUND_OFF: "Round-off stops the error from falling further. Raise solver.tolerance.",
+    Status.MAX_ITERATIONS: "Raise solver.max_iterations or the last stage's, or solver.tolerance.",
+    Status.STALLED: (
+        "Training no longer lowers the loss. Try a larger solver.width or solver.depth, more "
+        f'solver.points, another solver.seed, or solver.model = "spectral". {_ROUGH}'
+    ),
+    Status.NOT_FINITE: (
+        "Every step overflowed, so this is the best state before that. Lower the learning rate, "
+        'or use solver.precision = "float64".'
+    ),
+    Status.INTERRUPTED: "This is the best state so far. If it was saved, --resume carries on.",
 }

@@ -42,8 +42,8 @@ def open_backend(name: str, device: str = "auto") -> Backend:
 def _choose(device: str, offer: BackendOffer) -> str:
     present = offer.devices()
     for candidate in present:
-        is_any_gpu = device in ("gpu", "cuda") and candidate != "cpu"
-        if device in ("auto", candidate) or is_any_gpu:
+        kind = candidate.partition(":")[0]
+        if device in ("auto", candidate, kind) or (device == "gpu" and kind != "cpu"):
             return candidate
     raise InputError(
         f"solver.device: the {offer.name} backend has no device '{device}' here; "

@@ -1,10 +1,16 @@
 """What a forward solve gives back."""
 
 from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
 
 from apfos_core.heat import HeatBalance
 from apfos_core.outcome import Status
 from apfos_core.temperature import Temperature
+
+#: Named columns, with a row for each iteration of training.
+History: TypeAlias = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -16,3 +22,4 @@ class Solved:
     error_estimate: float
     heat_balance: HeatBalance
     details: dict[str, object]
+    history: History | None = None

@@ -22,6 +22,8 @@ from apfos._spec.problem import PATH_KEYS, Problem, as_tables
 from apfos._spec.values import LOST_CALLABLE
 from apfos_core.arrays import Array
 from apfos_core.errors import InputError
+from apfos_core.residuals.catalogue import saved_form
+from apfos_core.solved import History
 from apfos_core.temperature import Temperature
 
 if TYPE_CHECKING:
@@ -29,6 +31,10 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 RESULT = "result.npz"
+CHECKPOINT = "checkpoint.npz"
+HISTORY_FILES = ("history.csv", "history.png")
+#: Marks the columns of the history among the arrays in the result.
+HISTORY = "history."
 _ALWAYS_WRITTEN = (RESULT, "summary.json", "problem.toml", "phi.png")
 
 
@@ -38,6 +44,7 @@ def save(
     temperature: Temperature,
     summary: dict[str, Any],
     extras: dict[str, bytes],
+    history: History | None = None,
 ) -> None:
     try:
         tables, inputs = _portable(problem)
@@ -51,12 +58,13 @@ def save(
             "summary": summary,
             "epsilon": temperature.epsilon,
             "conductivity_factor": temperature.conductivity_factor,
-            "form": temperature.formulation.scheme.form,
+            "form": saved_form(temperature.formulation.scheme),
             "scales": asdict(temperature.formulation.scales),
             "files": [*inputs, *views],
         }
         archive = io.BytesIO()
         arrays: dict[str, Any] = temperature.model.arrays()
+        arrays |= {HISTORY + name: column for name, column in (history or {}).items()}
         np.savez(archive, manifest=np.array(json.dumps(manifest)), **arrays)
         earlier = require_room(directory, tuple(views))
         _write(directory, inputs | {RESULT: archive.getvalue()} | views)

@@ -13,6 +13,7 @@ from apfos._results import folder
 from apfos._spec.problem import Problem
 from apfos_core.arrays import Array, Mask
 from apfos_core.errors import InputError
+from apfos_core.solved import History
 from apfos_core.temperature import Temperature
 
 if TYPE_CHECKING:
@@ -22,10 +23,18 @@ if TYPE_CHECKING:
 class Solution:
     """φ over the domain. Call it on points of shape (…, d), ordered as `coordinates`.
 
-    `summary` is what `apfos solve --json` prints, and `problem` is what was solved.
+    `summary` is what `apfos solve --json` prints, and `problem` is what was solved. A trained
+    network's `history` has a column for each figure and a row for each iteration.
     """
 
-    def __init__(self, problem: Problem, temperature: Temperature, summary: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        temperature: Temperature,
+        summary: dict[str, Any],
+        history: History | None = None,
+    ) -> None:
+        self.history = history
         self.problem = problem
         self.summary = summary
         self._temperature = temperature
@@ -66,14 +75,29 @@ class Solution:
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write a folder that `apfos.load_result` and `apfos eval` open, over any older result."""
-        folder.save(Path(directory), self.problem, self._temperature, self.summary, self._extras())
+        folder.save(
+            Path(directory),
+            self.problem,
+            self._temperature,
+            self.summary,
+            self._extras(),
+            self.history,
+        )
 
     def __repr__(self) -> str:
         return f"<Solution: {self.status}, estimated error {self.error_estimate:.1e}>"
 
     def _extras(self) -> dict[str, bytes]:
         """Files to save beside the result, by name."""
-        return {"phi.png": folder.png(self.plot())}
+        extras = {"phi.png": folder.png(self.plot())}
+        if self.history:
+            from apfos._results.history import history_table, plot_history  # noqa: PLC0415
+
+            extras["history.csv"] = history_table(self.history)
+            extras["history.png"] = folder.png(
+                plot_history(self.history, self.summary["tolerance"])
+            )
+        return extras
 
     def _as_points(self, points: ArrayLike) -> Array:
         names = list(self.coordinates)

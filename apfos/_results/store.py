@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,20 +10,29 @@ from apfos._results import folder
 from apfos._results.solution import Solution
 from apfos._spec.build import build
 from apfos._spec.problem import PATH_KEYS, Problem, anchor_paths
+from apfos_core.arrays import Array
 from apfos_core.errors import InputError, blaming
-from apfos_core.residuals.flux_form import FluxForm
+from apfos_core.geometries.base import Geometry
+from apfos_core.mlp.network import Network
+from apfos_core.model import Model
+from apfos_core.residuals.catalogue import FORMS, saved_form
 from apfos_core.residuals.formulation import Formulation
-from apfos_core.residuals.two_field import TwoField
+from apfos_core.residuals.scheme import Scheme
 from apfos_core.scales import Scales
 from apfos_core.spectral.expansion import Expansion
 from apfos_core.temperature import Temperature
 
-_SCHEMES = {scheme.form: scheme for scheme in (TwoField, FluxForm)}
-_MODELS = {"spectral": Expansion.from_arrays}
+_MODELS: dict[str, Callable[[dict[str, Array], Geometry], Model]] = {
+    "spectral": Expansion.from_arrays,
+    "mlp": Network.from_arrays,
+}
 
 
-def load_result(directory: str | os.PathLike[str]) -> Solution:
-    """The solution in a folder that `--out` or `save` wrote. It needs no particular backend."""
+def load_result(directory: str | os.PathLike[str], *, scheme: Scheme | None = None) -> Solution:
+    """The solution in a folder that `--out` or `save` wrote. It needs no particular backend.
+
+    A result whose scheme has a flux of your own needs that `scheme` again.
+    """
     directory = Path(directory)
     with blaming(directory):
         manifest, arrays = folder.read_archive(directory)
@@ -35,7 +44,7 @@ def load_result(directory: str | os.PathLike[str]) -> Solution:
             problem = Problem(**tables)
             with _warnings_withheld():
                 built = build(problem).problem
-            scheme, scales = _SCHEMES[manifest["form"]](), Scales(**manifest["scales"])
+            scheme, scales = _scheme(manifest["form"], scheme), Scales(**manifest["scales"])
             model = _MODELS[summary["model"]](arrays, built.geometry)
             temperature = Temperature(
                 Formulation(built, scales, scheme),
@@ -45,7 +54,21 @@ def load_result(directory: str | os.PathLike[str]) -> Solution:
             )
         except (KeyError, TypeError) as error:
             raise InputError(f"its {folder.RESULT} is damaged ({error!r}); solve again") from None
-    return Solution(problem, temperature, summary)
+    columns = (name for name in arrays if name.startswith(folder.HISTORY))
+    history = {name.removeprefix(folder.HISTORY): arrays[name] for name in columns}
+    return Solution(problem, temperature, summary, history or None)
+
+
+def _scheme(form: str, given: Scheme | None) -> Scheme:
+    if given is None and form in FORMS:
+        return FORMS[form]()
+    # A class that was defined in a script has another module once it is imported.
+    if given is None or saved_form(given).rpartition(".")[2] != form.rpartition(".")[2]:
+        raise InputError(
+            f"it was solved with the scheme {form}; open it in Python, "
+            "with apfos.load_result(directory, scheme=...) and that scheme"
+        )
+    return given
 
 
 def _require_unchanged(path: Path, table: str) -> None:

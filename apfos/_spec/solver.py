@@ -1,26 +1,86 @@
 """The `solver` table."""
 
-from typing import Annotated, ClassVar
+from dataclasses import replace
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from apfos._spec.table import Table
-from apfos._spec.values import Positive, Seed, one_of
+from apfos._spec.stage import OptimiserName, StageTable
+from apfos._spec.table import BadKeyError, Table
+from apfos._spec.values import Count, Positive, Seed, one_of
+from apfos_core.mlp.recipe import Recipe, paper_recipe
 from apfos_core.outcome import Goal
+
+_RECIPE_KEYS = ("depth", "width", "activation", "points", "wall_points", "max_iterations")
+_NETWORK_KEYS = (
+    *_RECIPE_KEYS,
+    *("recipe", "form", "optimiser", "stages", "precision", "checkpoint_seconds"),
+)
+_NETWORK_TOLERANCE = 1e-4
+# Room for all 10,000 iterations, in 3D too.
+_PAPER_SECONDS = 7200.0
 
 
 class SolverTable(Table):
-    reserved: ClassVar = ("recipe",)
-
     backend: str = "numpy"
     device: str = "auto"
-    model: Annotated[str, one_of("spectral")] = "spectral"
-    scheme: Annotated[str, one_of("apfos")] = "apfos"
+    model: Annotated[str, one_of("spectral", "mlp")] = "spectral"
+    scheme: Annotated[str, one_of("apfos", "non-ap")] = "apfos"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-6
     max_seconds: Positive = 300.0
     max_memory_gb: Positive = 4.0
     seed: Seed = 0
 
+    recipe: Annotated[str, one_of("paper")] | None = None
+    form: Annotated[str, one_of("two-field", "flux", "frame")] | None = None
+    depth: Count | None = None
+    width: Count | None = None
+    activation: Annotated[str, one_of("tanh", "sin")] | None = None
+    points: Count | None = None
+    wall_points: Count | None = None
+    optimiser: OptimiserName | None = None
+    stages: tuple[StageTable, ...] | None = None
+    max_iterations: Count | None = None
+    precision: Annotated[str, one_of("float64", "float32")] = "float64"
+    checkpoint_seconds: Positive = 30.0
+
+    @model_validator(mode="after")
+    def _settle(self) -> Self:
+        if self.recipe:
+            self._default(model="mlp", max_seconds=_PAPER_SECONDS)
+        if self.model == "mlp":
+            self._default(tolerance=_NETWORK_TOLERANCE)
+        else:
+            self._refuse_network_keys()
+        if self.stages == ():
+            raise BadKeyError('it is empty; list one or more, as in [{optimiser = "lm"}]', "stages")
+        if self.optimiser and self.stages:
+            raise BadKeyError("give either optimiser or stages, not both")
+        if self.form and self.scheme != "apfos":
+            raise BadKeyError("only the apfos scheme has several forms; remove it", "form")
+        return self
+
     @property
     def goal(self) -> Goal:
         return Goal(self.tolerance, self.max_seconds, 1e9 * self.max_memory_gb)
+
+    def network_recipe(self, dimension: int, base: Recipe | None = None) -> Recipe:
+        """The keys that were given, over `base`, or over the forward solve's own recipe."""
+        if base is None:
+            base = paper_recipe(dimension, self.scheme == "apfos") if self.recipe else Recipe()
+        given: dict[str, Any] = {key: getattr(self, key) for key in _RECIPE_KEYS}
+        stages = (StageTable(optimiser=self.optimiser),) if self.optimiser else self.stages
+        given["stages"] = stages and tuple(each.build() for each in stages)
+        return replace(base, seed=self.seed, **{key: v for key, v in given.items() if v})
+
+    def _default(self, **values: object) -> None:
+        """Defaults that depend on other keys. They do not count as given, so they are not saved."""
+        vars(self).update({k: v for k, v in values.items() if k not in self.model_fields_set})
+
+    def _refuse_network_keys(self) -> None:
+        mend = 'set solver.model = "mlp", or remove it'
+        for key in _NETWORK_KEYS:
+            if key in self.model_fields_set and getattr(self, key) is not None:
+                raise BadKeyError(f"it does not apply to the {self.model} model; {mend}", key)
+        if self.scheme != "apfos":
+            raise BadKeyError(f"the {self.model} model has only apfos; {mend}", "scheme")

@@ -37,6 +37,15 @@ class Expression:
             fixed[slot] = fixed.get(slot, 0.0) + epsilon**power * coefficient
         return fixed
 
+    def by_power(self, count: int) -> list[dict[Slot | None, Coefficient]]:
+        """The same for each of the first `count` powers of ε, which must be all that it has."""
+        if any(not 0 <= power < count for _, power in self.coefficients):
+            raise ValueError(f"this expression may hold only powers of ε from 0 to {count - 1}")
+        return [
+            {slot: each for (slot, power), each in self.coefficients.items() if power == wanted}
+            for wanted in range(count)
+        ]
+
     def __add__(self, other: Expression | Coefficient) -> Expression:
         total = dict(self.coefficients)
         for monomial, coefficient in _lift(other).coefficients.items():
@@ -79,6 +88,8 @@ class Unknown(Expression):
 
 
 EPSILON = Expression({(None, 1): 1.0})
+#: For a flux that is only evaluated. A residual must multiply it away.
+OVER_EPSILON = Expression({(None, -1): 1.0})
 
 
 def total(terms: Iterable[Expression]) -> Expression:

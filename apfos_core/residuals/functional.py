@@ -47,6 +47,9 @@ class Functional:
         self.medium = formulation.medium(self.inside.points)
         self._wall_media = {each.face: formulation.medium(each.points) for each in self.faces}
         self._residuals = self.scheme.residuals(self.medium)
+        if (heating := self.scheme.scaled_heating(self.medium)) is not None:
+            (divergence,) = self._residuals["divergence"]
+            self._residuals["divergence"] = [divergence + self.scheme.source_factor * heating]
         self._volume = self.inside.measure.sum()
 
     def terms(self, balance: Balance) -> list[Term]:
@@ -57,8 +60,7 @@ class Functional:
             for name, components in self._residuals.items()
             for component in components
         ]
-        walls = (self._wall_term(sites, balance) for sites in self.faces)
-        return inside + [term for term in walls if term]
+        return inside + [term for sites in self.faces for term in self._wall_terms(sites, balance)]
 
     @cached_property
     def anchored(self) -> bool:
@@ -74,27 +76,29 @@ class Functional:
         """u·n on a face."""
         return dot(sites.normal, self.scheme.flux(self._wall_media[sites.face]))
 
-    def _wall_term(self, sites: Sites, balance: Balance) -> Term | None:
+    def _wall_terms(self, sites: Sites, balance: Balance) -> list[Term]:
         assert sites.face is not None
         points, scales = sites.points, self.scales
-        conductivity = self._wall_media[sites.face].conductivity
+        medium = self._wall_media[sites.face]
+        conductivity = medium.conductivity
         weight: Coefficient
         match self.problem.boundary[sites.face]:
             case Value(value):
-                residual = PHI - (value(points) - scales.offset) / scales.temperature
+                residuals = {"": PHI - (value(points) - scales.offset) / scales.temperature}
                 name, weight = "value", balance.value
             case Inflow(inflow):
-                residual = self.inflow(sites) - inflow(points) / scales.flux
+                given = inflow(points) / scales.flux
+                residuals = self.scheme.inflow_residuals(medium, sites.normal, given)
                 name, weight = "inflow", INFLOW / conductivity
             case Transfer(transfer, ambient):
                 rate = transfer(points) * (scales.length / scales.conductivity)
                 if rate.min() < 0:
                     raise InputError(f"{transfer.label}: it must not be negative")
                 gap = (ambient(points) - scales.offset) / scales.temperature - PHI
-                residual = self.inflow(sites) - rate * gap
+                residuals = self.scheme.inflow_residuals(medium, sites.normal, rate * gap)
                 # As the rate grows, this turns from an inflow into a value.
                 name, weight = "transfer", 1 / (conductivity / INFLOW + rate / balance.value)
             case _:
-                return None
+                return []
         share = np.sqrt(sites.measure * scales.length / self._volume)
-        return Term(name, sites, residual, share * weight)
+        return [Term(name + key, sites, each, share * weight) for key, each in residuals.items()]

@@ -63,13 +63,26 @@ class Medium:
         """The unit vector along `field`, and zero where that vanishes."""
         return self.field / np.sqrt(np.where(self.in_plane_squared > 0, self.in_plane_squared, 1))
 
+    @property
+    def field_jacobian(self) -> Array:
+        """∂B_i/∂x_j, shape (i, j, N)."""
+        jacobian = self.problem.field.jacobian(self.points)
+        return jacobian * (self.scales.length / self.scales.field)
+
+    @cached_property
+    def guide_squared_gradient(self) -> Array:
+        field, scales = self.problem.field, self.scales
+        slope = field.guide_gradient(self.points) * (scales.length / scales.field)
+        return 2 * field.guide(self.points) / scales.field * slope
+
     @cached_property
     def field_divergence(self) -> Array:
-        trace = np.trace(self.problem.field.jacobian(self.points))
-        divergence = trace * (self.scales.length / self.scales.field)
-        for axis, curvature in self._curvature.items():
-            divergence += curvature * self.field[axis]
-        return np.asarray(divergence)
+        return self.known_divergence(self.field, self.field_jacobian)
+
+    def known_divergence(self, vector: Array, jacobian: Array) -> Array:
+        """∇·v from v and ∂v_i/∂x_j."""
+        bending = sum(vector[axis] * value for axis, value in self._curvature.items())
+        return np.asarray(np.trace(jacobian) + bending)
 
     def gradient(self, unknown: Unknown) -> list[Expression]:
         return [unknown.d(axis) for axis in range(self.dimension)]

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 
-from apfos_core.residuals.expression import Coefficient, Expression, Unknown
+from apfos_core.arrays import Array
+from apfos_core.residuals.expression import Coefficient, Expression, Unknown, dot
 from apfos_core.residuals.medium import Medium
 from apfos_core.residuals.weights import Balance
 
@@ -14,6 +15,8 @@ class Scheme(ABC):
 
     #: Identifies the scheme in a saved result.
     form: str
+    #: What multiplies f in the residual called "divergence".
+    source_factor: Expression | float = 1.0
 
     @abstractmethod
     def outputs(self, dimension: int) -> int:
@@ -34,3 +37,19 @@ class Scheme(ABC):
     @abstractmethod
     def parallel_flux(self, at: Medium) -> Expression:
         """The part of u that is not fixed by φ alone, as a length along B."""
+
+    def inflow_residuals(
+        self, at: Medium, normal: Array, inflow: Expression | Coefficient
+    ) -> dict[str, Expression]:
+        """The residuals that say u·n = `inflow` on a wall, by a suffix to the condition's name."""
+        return {"": dot(normal, self.flux(at)) - inflow}
+
+    def heating(self, at: Medium, phi: Expression) -> Expression | None:
+        """A term to add to f, linear in `phi`. Both are in the user's units."""
+        return None
+
+    def scaled_heating(self, at: Medium) -> Expression | None:
+        """`heating` in the units of `at.source`."""
+        scales = at.scales
+        heating = self.heating(at, scales.offset + scales.temperature * PHI)
+        return None if heating is None else heating * (scales.length / scales.flux)

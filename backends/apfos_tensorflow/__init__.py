@@ -12,4 +12,5 @@ def apfos_backend() -> BackendOffer:
         devices=lambda: import_module(f"{__name__}.backend").devices(),
         create=lambda device: import_module(f"{__name__}.backend").TensorFlowBackend(device),
         install='pip install "apfos[tensorflow]", or pip install ".[tensorflow]" in a clone',
+        autodiff=True,
     )

@@ -1,17 +1,25 @@
-"""Arrays and dense linear algebra from TensorFlow."""
+"""Arrays, dense linear algebra and automatic differentiation from TensorFlow."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
 from apfos_core.arrays import Array, Indices
-from apfos_core.backend import Backend, Tensor
+from apfos_core.autodiff import AutodiffBackend, Elementwise, Pullback
+from apfos_core.backend import Tensor
 
 # TensorFlow reads this once, on import. Its start-up notices would bury the user's own warnings.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+# oneDNN announces itself whatever the log level, and has no float64 kernels to offer.
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 
 import tensorflow as tf
+
+_GPU_CHUNK = 16384
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def devices() -> list[str]:
@@ -21,17 +29,26 @@ def devices() -> list[str]:
     ]
 
 
-class TensorFlowBackend(Backend):
-    def __init__(self, device: str) -> None:
-        self.device = device
-        self._place = "/CPU:0" if device == "cpu" else f"/GPU:{device.partition(':')[2]}"
+class TensorFlowBackend(AutodiffBackend):
+    def __init__(self, device: str, dtype: Any = tf.float64) -> None:
+        self.device, self._dtype = device, dtype
+        kind, _, index = device.partition(":")
+        self._place = f"/{'CPU' if kind == 'cpu' else 'GPU'}:{index or 0}"
+        if kind != "cpu":
+            self.chunk_points = _GPU_CHUNK
+
+    def in_float32(self) -> Self:
+        return type(self)(self.device, tf.float32)
+
+    def on_device(self) -> AbstractContextManager[object]:
+        return cast(AbstractContextManager[object], tf.device(self._place))
 
     def asarray(self, values: Array) -> Tensor:
         with tf.device(self._place):
-            return tf.identity(tf.constant(values, dtype=tf.float64))
+            return tf.identity(tf.constant(values, dtype=self._dtype))
 
     def to_numpy(self, tensor: Tensor) -> Array:
-        return np.asarray(tensor)
+        return np.asarray(tensor, dtype=np.float64)
 
     def reshape(self, tensor: Tensor, shape: Sequence[int]) -> Tensor:
         return tf.reshape(tensor, shape)
@@ -65,3 +82,28 @@ class TensorFlowBackend(Backend):
     def cholesky_solve(self, factor: Tensor, rows: Tensor) -> Tensor:
         with tf.device(self._place):
             return tf.transpose(tf.linalg.cholesky_solve(factor, tf.transpose(rows)))
+
+    def derivatives(self, name: Elementwise, tensor: Tensor, order: int) -> list[Tensor]:
+        if order == 0:
+            return [getattr(tf, name)(tensor)]
+        with tf.GradientTape() as tape:
+            tape.watch(tensor)
+            lower = self.derivatives(name, tensor, order - 1)
+        return [*lower, tape.gradient(lower[-1], tensor)]
+
+    def linearise(
+        self, function: Callable[[list[Tensor]], Tensor], arguments: Sequence[Tensor]
+    ) -> tuple[Tensor, Pullback]:
+        # A tape tells tensors apart by identity, and the same one may be passed twice.
+        leaves = [tf.identity(each) for each in arguments]
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch(leaves)
+            value = function(leaves)
+        return value, lambda cotangent: tape.gradient(value, leaves, cotangent)
+
+    def detach(self, tensor: Tensor) -> Tensor:
+        return tf.stop_gradient(tensor)
+
+    def compile(self, function: _Function) -> _Function:
+        # In float64 on a CPU, XLA takes seconds to compile and then runs no faster than a graph.
+        return cast(_Function, tf.function(function, autograph=False))

@@ -1,27 +1,36 @@
-"""Arrays and dense linear algebra from PyTorch."""
+"""Arrays, dense linear algebra and automatic differentiation from PyTorch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import torch
 
 from apfos_core.arrays import Array, Indices
-from apfos_core.backend import Backend, fill_strips
+from apfos_core.autodiff import AutodiffBackend, Elementwise, Pullback
+from apfos_core.backend import fill_strips
+
+_GPU_CHUNK = 16384
 
 
 def devices() -> list[str]:
     return [*(f"cuda:{index}" for index in range(torch.cuda.device_count())), "cpu"]
 
 
-class TorchBackend(Backend):
-    def __init__(self, device: str) -> None:
-        self.device = device
+class TorchBackend(AutodiffBackend):
+    def __init__(self, device: str, dtype: torch.dtype = torch.float64) -> None:
+        self.device, self._dtype = device, dtype
+        if device != "cpu":
+            self.chunk_points = _GPU_CHUNK
+
+    def in_float32(self) -> Self:
+        return type(self)(self.device, torch.float32)
 
     def asarray(self, values: Array) -> torch.Tensor:
-        return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64, device=self.device)
+        return torch.tensor(np.ascontiguousarray(values), dtype=self._dtype, device=self.device)
 
     def to_numpy(self, tensor: torch.Tensor) -> Array:
-        return np.asarray(tensor.detach().cpu())
+        return np.asarray(tensor.detach().cpu(), dtype=np.float64)
 
     def reshape(self, tensor: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
         return tensor.reshape(shape)
@@ -52,3 +61,34 @@ class TorchBackend(Backend):
         # torch.cholesky_solve would copy the factor on every call.
         half = torch.linalg.solve_triangular(factor, rows.T, upper=False)
         return torch.as_tensor(torch.linalg.solve_triangular(factor.T, half, upper=True).T)
+
+    def derivatives(
+        self, name: Elementwise, tensor: torch.Tensor, order: int
+    ) -> list[torch.Tensor]:
+        if order == 0:
+            return [getattr(torch, name)(tensor)]
+        recording = tensor.requires_grad
+        with torch.enable_grad():
+            argument = tensor if recording else tensor.detach().requires_grad_()
+            found = [getattr(torch, name)(argument)]
+            ones = tensor.new_ones(()).expand_as(tensor)
+            for _ in range(order):
+                found += torch.autograd.grad(found[-1], argument, ones, create_graph=True)
+        return found if recording else [each.detach() for each in found]
+
+    def linearise(
+        self,
+        function: Callable[[list[torch.Tensor]], torch.Tensor],
+        arguments: Sequence[torch.Tensor],
+    ) -> tuple[torch.Tensor, Pullback]:
+        leaves = [each.detach().requires_grad_() for each in arguments]
+        with torch.enable_grad():
+            value = function(leaves)
+
+        def pullback(cotangent: torch.Tensor) -> list[torch.Tensor]:
+            return list(torch.autograd.grad(value, leaves, cotangent, retain_graph=True))
+
+        return value.detach(), pullback
+
+    def detach(self, tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.detach()

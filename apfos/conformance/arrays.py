@@ -1,0 +1,50 @@
+"""Arrays and linear algebra, against NumPy's."""
+
+import numpy as np
+
+from apfos._examples import example
+from apfos._solve import solve
+from apfos.conformance.cases import require_close
+from apfos_core.registry import open_backend
+
+_EXACT = 1e-14
+
+
+def shaping(name: str) -> None:
+    backend, host = open_backend(name), np.random.default_rng(0).normal(size=(3, 4, 4))
+    indices = np.array([3, 0, 3])
+    with backend.on_device():
+        a = backend.asarray(host)
+        results = {
+            "reshape": (backend.reshape(a, (6, -1)), host.reshape(6, -1)),
+            "transpose": (backend.transpose(a, (2, 0, 1)), host.transpose(2, 0, 1)),
+            "concatenate": (backend.concatenate([a, 2 * a], 1), np.hstack([host, 2 * host])),
+            "take": (backend.take(a, indices, 2), host[..., indices]),
+            "sum": (backend.sum(a, 1), host.sum(1)),
+            "diagonal": (backend.diagonal(a[1]), host[1].diagonal()),
+            "slicing": (a[1:, None, -2], host[1:, None, -2]),
+            "arithmetic": (a * a[0] - a / 3 + 1, host * host[0] - host / 3 + 1),
+            "batched @": (a @ a, host @ host),
+        }
+        for what, (found, wanted) in results.items():
+            require_close(backend.to_numpy(found), wanted, _EXACT, what)
+
+
+def cholesky(name: str) -> None:
+    backend, random = open_backend(name), np.random.default_rng(0)
+    root, rows, shift = random.normal(size=(7, 7)), random.normal(size=(2, 7)), random.random(7)
+    matrix = root @ root.T
+    with backend.on_device():
+        strips = [backend.asarray(matrix[:3, :3].copy()), backend.asarray(matrix[3:].copy())]
+        factor = backend.cholesky(strips, backend.asarray(shift))
+        solved = backend.to_numpy(backend.cholesky_solve(factor, backend.asarray(rows)))
+        require_close(solved @ (matrix + np.diag(shift)), rows, 1e-12, "cholesky_solve")
+        require_close(backend.to_numpy(strips[1]), matrix[3:], 0, "the strips after cholesky")
+        if backend.cholesky(strips, backend.asarray(shift - 100)) is not None:
+            raise AssertionError("cholesky: it factored a matrix that is not positive definite")
+
+
+def spectral_solve(name: str) -> None:
+    solution = solve(example("curved").updated({"solver.backend": name}))
+    if not (error := solution.summary["errors"]["E2"]) <= solution.summary["tolerance"]:
+        raise AssertionError(f"the spectral model reached only {error:.1e}")

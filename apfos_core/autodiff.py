@@ -1,0 +1,48 @@
+"""What a backend adds to the contract in order to train the network."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self, TypeAlias, TypeVar
+
+from apfos_core.backend import Backend, Tensor
+
+Elementwise: TypeAlias = Literal["tanh", "sin", "exp", "sqrt"]
+#: From a cotangent of a function's value to the gradient for each of its arguments.
+Pullback: TypeAlias = Callable[[Tensor], list[Tensor]]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class AutodiffBackend(Backend):
+    """A backend that can differentiate +, *, @, slicing, `reshape`, `concatenate`, `sum` and
+    `derivatives`.
+
+    `chunk_points` is the most points that it likes to take through the network at once.
+    """
+
+    chunk_points: int = 1024
+
+    @abstractmethod
+    def in_float32(self) -> Self:
+        """The same backend with single-precision arrays. `to_numpy` still gives float64."""
+
+    @abstractmethod
+    def derivatives(self, name: Elementwise, tensor: Tensor, order: int) -> list[Tensor]:
+        """The function of each entry, then its first `order` derivatives; `order` is at most 2."""
+
+    @abstractmethod
+    def linearise(
+        self, function: Callable[[list[Tensor]], Tensor], arguments: Sequence[Tensor]
+    ) -> tuple[Tensor, Pullback]:
+        """The function's value, and its pullback, which may be called many times.
+
+        The function is called exactly once, and uses every argument. Calls are never nested.
+        """
+
+    @abstractmethod
+    def detach(self, tensor: Tensor) -> Tensor:
+        """A tensor that was made inside `linearise`, as a plain value."""
+
+    def compile(self, function: _Function) -> _Function:
+        """A faster form of a pure function of tensors and lists of them, if there is one."""
+        return function

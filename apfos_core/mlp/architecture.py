@@ -1,0 +1,75 @@
+"""The shape of a network, and how a jet passes through it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from apfos_core.arrays import Array, Derivative
+from apfos_core.backend import Tensor
+
+Activation: TypeAlias = Literal["tanh", "sin"]
+#: One (N, width) tensor for each channel: the values, then some of their derivatives.
+Jet: TypeAlias = list[Tensor]
+#: A layer's matrix (inputs, outputs) and bias (outputs,).
+Layer: TypeAlias = tuple[Tensor, Tensor]
+
+_BIAS_SPREAD = 0.5
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """Fully connected layers with a linear last one. `sizes` runs from inputs to outputs.
+
+    All weights lie in one vector: each layer's matrix row by row, then its bias.
+    """
+
+    sizes: tuple[int, ...]
+    activation: Activation = "tanh"
+
+    @property
+    def size(self) -> int:
+        return sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.sizes))
+
+    def initial_weights(self, seed: int, spread_out: bool = True) -> Array:
+        """Glorot's normal weights, drawn here so that every backend starts from the same.
+
+        Those alone give a nearly linear, odd function, and training dwells on a long plateau. To
+        `spread_out` is to make the first layer bend within the domain, and each unit elsewhere.
+        """
+        random = np.random.default_rng(seed)
+        parts = []
+        for depth, (inputs, outputs) in enumerate(pairwise(self.sizes)):
+            spread = 1.0 if spread_out and depth == 0 else np.sqrt(2 / (inputs + outputs))
+            shift = _BIAS_SPREAD if spread_out and depth < len(self.sizes) - 2 else 0.0
+            parts += [random.normal(0, spread, inputs * outputs), random.normal(0, shift, outputs)]
+        return np.concatenate(parts)
+
+    def layers(
+        self, weights: Tensor, reshape: Callable[[Tensor, Sequence[int]], Tensor] = np.reshape
+    ) -> list[Layer]:
+        layers, start = [], 0
+        for inputs, outputs in pairwise(self.sizes):
+            middle, end = start + inputs * outputs, start + (inputs + 1) * outputs
+            layers.append((reshape(weights[start:middle], (inputs, outputs)), weights[middle:end]))
+            start = end
+        return layers
+
+
+def affine(jet: Jet, layer: Layer) -> Jet:
+    matrix, bias = layer
+    return [jet[0] @ matrix + bias, *(each @ matrix for each in jet[1:])]
+
+
+def activate(jet: Jet, channels: Sequence[Derivative], slopes: Sequence[Tensor]) -> Jet:
+    """The chain rule, given the activation and its derivatives at the jet's values."""
+    by_channel = dict(zip(channels, jet, strict=True))
+    result = [slopes[0]]
+    for channel in channels[1:]:
+        entry = slopes[1] * by_channel[channel]
+        if len(channel) == 2:
+            entry = entry + slopes[2] * by_channel[channel[:1]] * by_channel[channel[1:]]
+        result.append(entry)
+    return result

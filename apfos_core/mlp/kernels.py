@@ -1,0 +1,113 @@
+"""The work on one chunk, as pure functions that a backend may compile."""
+
+from collections.abc import Sequence
+
+from apfos_core.arrays import Derivative
+from apfos_core.autodiff import AutodiffBackend
+from apfos_core.backend import Tensor
+from apfos_core.mlp.architecture import Architecture, Jet, Layer, activate, affine
+
+
+class Kernels:
+    """`x` is the weights, then the logarithm of the factor on each part after the first.
+
+    `chunk` is the inputs of each channel, then the coefficients and the data of a Chunk.
+    """
+
+    def __init__(
+        self, architecture: Architecture, channels: Sequence[Derivative], backend: AutodiffBackend
+    ) -> None:
+        self._architecture, self._channels, self._backend = architecture, channels, backend
+        self.residuals = backend.compile(self._residuals)
+        self.descent = backend.compile(self._descent)
+        self.pull_back = backend.compile(self._pull_back)
+        self.jacobian = backend.compile(self._jacobian)
+
+    def jet(self, x: Tensor, inputs: Jet) -> Jet:
+        """The jet of the outputs."""
+        return self._forward(self._layers(x), inputs)[-1]
+
+    def _residuals(self, x: Tensor, chunk: list[Tensor]) -> Tensor:
+        """Shape (K N,)."""
+        parts = self._parts(self.jet(x, chunk[:-2]), chunk)
+        return self._backend.reshape(self._combine(x, parts), (-1,))
+
+    def _descent(self, x: Tensor, chunk: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """|r|² and Jᵀr."""
+        r, pullback = self._backend.linearise(lambda at: self._residuals(at[0], chunk), [x])
+        return self._backend.sum(r * r, 0), pullback(r)[0]
+
+    def _pull_back(self, x: Tensor, chunk: list[Tensor], cotangent: Tensor) -> Tensor:
+        """Jᵀ cotangent."""
+        _, pullback = self._backend.linearise(lambda at: self._residuals(at[0], chunk), [x])
+        return pullback(cotangent)[0]
+
+    def _jacobian(self, x: Tensor, chunk: list[Tensor]) -> list[Tensor]:
+        """For each of the K residuals, its rows of J; shape (N, len(x)).
+
+        Points do not interact, so one backward pass gives every point's gradient for a nudge to
+        each layer's output. Its product with the layer's input is the gradient for the weights.
+        """
+        backend, layers, count = self._backend, self._layers(x), len(self._channels)
+        zeros = 0 * chunk[0][:, :1]
+        seen: list[Jet] = []
+
+        def nudged(nudges: list[Tensor]) -> Tensor:
+            seen.extend(self._forward(layers, chunk[:-2], nudges))
+            return backend.concatenate(seen[-1], 1)
+
+        origin = [each for _, bias in layers for each in [zeros * bias] * count]
+        outputs, pullback = backend.linearise(nudged, origin)
+        # A bias acts as one more input, which is 1 with no derivatives.
+        unit = [zeros + 1, *[zeros] * (count - 1)]
+        inputs = [
+            backend.concatenate([self._stack(list(map(backend.detach, jet))), self._stack(unit)], 2)
+            for jet in seen[:-1]
+        ]
+        inputs = [backend.transpose(each, (0, 2, 1)) for each in inputs]
+        coefficients, factors = self._combine(x, chunk[-2]), self._factors(x)
+        parts = self._parts([outputs], chunk)
+        rows = []
+        for k in range(coefficients.shape[0]):
+            gradients = pullback(coefficients[k])
+            columns = [
+                each @ self._stack(gradients[depth * count : (depth + 1) * count])
+                for depth, each in enumerate(inputs)
+            ]
+            columns += [factor * parts[m, k] for m, factor in enumerate(factors, start=1)]
+            flat = [backend.reshape(each, (zeros.shape[0], -1)) for each in columns]
+            rows.append(backend.concatenate(flat, 1))
+        return rows
+
+    def _forward(self, layers: list[Layer], jet: Jet, nudges: Sequence[Tensor] = ()) -> list[Jet]:
+        """The jet that enters each layer, and the one that leaves the last."""
+        jets, count, order = [jet], len(jet), len(self._channels[-1])
+        for depth, layer in enumerate(layers):
+            jet = affine(jets[-1], layer)
+            if nudges:
+                jet = [each + nudges[depth * count + c] for c, each in enumerate(jet)]
+            if depth + 1 < len(layers):
+                slopes = self._backend.derivatives(self._architecture.activation, jet[0], order)
+                jet = activate(jet, self._channels, slopes)
+            jets.append(jet)
+        return jets
+
+    def _layers(self, x: Tensor) -> list[Layer]:
+        return self._architecture.layers(x, self._backend.reshape)
+
+    def _factors(self, x: Tensor) -> list[Tensor]:
+        places = range(self._architecture.size, x.shape[0])
+        return [self._backend.derivatives("exp", x[place], 0)[0] for place in places]
+
+    def _parts(self, jet: Jet, chunk: list[Tensor]) -> Tensor:
+        """Shape (M, K, N)."""
+        return self._backend.sum(chunk[-2] * self._backend.concatenate(jet, 1), 3) + chunk[-1]
+
+    def _combine(self, x: Tensor, parts: Tensor) -> Tensor:
+        scaled = (factor * parts[m] for m, factor in enumerate(self._factors(x), start=1))
+        return sum(scaled, parts[0])
+
+    def _stack(self, jet: Jet) -> Tensor:
+        """Shape (N, channels, width)."""
+        backend = self._backend
+        return backend.reshape(backend.concatenate(jet, 1), (jet[0].shape[0], len(jet), -1))

@@ -1,0 +1,77 @@
+"""A functional of the network's weights, and perhaps of ε, as optimisers see it."""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+
+from apfos_core.autodiff import AutodiffBackend
+from apfos_core.backend import Tensor
+from apfos_core.mlp.architecture import Architecture
+from apfos_core.mlp.chunks import Row, chunks
+from apfos_core.mlp.kernels import Kernels
+from apfos_core.optimisers.objective import Objective
+from apfos_core.residuals.expression import Expression
+from apfos_core.residuals.functional import Term
+
+
+class NetworkObjective(Objective):
+    """Σ (weight · residual)² over `terms`, whose derivatives are along x/`length`.
+
+    The unknowns are the weights; then ε* = ln ε if `epsilon` is None; then the logarithm of a
+    factor for each of `scaled`. That holds one expression for each term, free of ε if ε is
+    unknown, which the factor multiplies and adds to the term's residual.
+    """
+
+    def __init__(
+        self,
+        architecture: Architecture,
+        terms: Sequence[Term],
+        epsilon: float | None,
+        length: float,
+        backend: AutodiffBackend,
+        scaled: Sequence[Sequence[Expression]] = (),
+    ) -> None:
+        self.backend = backend
+        self.size = architecture.size + (epsilon is None) + len(scaled)
+        rows = [
+            (term.sites, _row(term, epsilon, extra))
+            for term, *extra in zip(terms, *scaled, strict=True)
+        ]
+        host = list(chunks(rows, architecture.sizes[-1], length, backend.chunk_points))
+        shapes = {each.channels for each in host}
+        kernels = {channels: Kernels(architecture, channels, backend) for channels in shapes}
+        self._chunks = [
+            (
+                kernels[each.channels],
+                [*map(backend.asarray, (*each.inputs, each.coefficients, each.data))],
+            )
+            for each in host
+        ]
+        self._starts = list(accumulate((each.data[0].size for each in host), initial=0))
+        self.rows = self._starts[-1]
+
+    def residuals(self, x: Tensor) -> Tensor:
+        parts = [kernels.residuals(x, chunk) for kernels, chunk in self._chunks]
+        return self.backend.concatenate(parts, 0)
+
+    def loss_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        parts = [kernels.descent(x, chunk) for kernels, chunk in self._chunks]
+        return sum(loss for loss, _ in parts), 2 * sum(half for _, half in parts)
+
+    def pull_back(self, x: Tensor, cotangent: Tensor) -> Tensor:
+        spans = zip(self._chunks, pairwise(self._starts), strict=True)
+        return sum(
+            kernels.pull_back(x, chunk, cotangent[start:end])
+            for (kernels, chunk), (start, end) in spans
+        )
+
+    def jacobian(self, x: Tensor) -> Iterator[Tensor]:
+        for kernels, chunk in self._chunks:
+            yield from kernels.jacobian(x, chunk)
+
+
+def _row(term: Term, epsilon: float | None, extra: Sequence[Expression]) -> Row:
+    weighted = [each * term.weight for each in (term.residual, *extra)]
+    if epsilon is not None:
+        return [each.at(epsilon) for each in weighted]
+    own, *others = weighted
+    return [*own.by_power(2), *(each.by_power(1)[0] for each in others)]

@@ -1,0 +1,116 @@
+"""Estimates a network's error by its distance from an independent solution.
+
+A network's residual is a poor guide: the non-AP scheme makes it vanish around a wrong answer,
+and a stalled optimiser looks just like a converged one. So the spectral model, whose own error
+is known, solves the same problem. By the triangle inequality the network's error is at most
+their distance plus that error. Nothing of this reaches the weights: it only says when to stop.
+"""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from apfos_core.arrays import Array, root_mean_square
+from apfos_core.backend import Backend
+from apfos_core.model import Model
+from apfos_core.outcome import Goal, Status
+from apfos_core.residuals.catalogue import FORMS
+from apfos_core.residuals.expression import Expression
+from apfos_core.residuals.flux_form import FluxForm
+from apfos_core.residuals.formulation import Formulation
+from apfos_core.residuals.medium import Medium
+from apfos_core.residuals.non_ap import NonAP
+from apfos_core.residuals.scheme import PHI, Scheme
+from apfos_core.sites import scattered_sites
+from apfos_core.spectral.circulation import remove_circulation
+from apfos_core.spectral.refinement import refine
+from apfos_core.spectral.solver import formulate
+
+_PROBES = 8192
+_SHARE_OF_TIME = 0.25
+_FIRST_TOLERANCE = 0.1
+# The reference is refined once its error is this share of the distance, and then well beyond.
+_BLURRED, _SHARP = 0.5, 1 / 30
+_SHARE_OF_TOLERANCE = 0.2
+# Errors gather at the walls, which a user's grid of points weighs more than an integral does.
+_MARGIN = 0.85
+_LEAST_VARIATION = 0.01
+_NEGLIGIBLE = 1e-26
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The estimated relative L2 error, and whether training may stop."""
+
+    error: float
+    enough: bool
+
+
+class Referee:
+    """`host` runs the spectral solves, which take about a quarter of the goal's time at most."""
+
+    def __init__(self, formulation: Formulation, epsilon: float, goal: Goal, host: Backend) -> None:
+        self._judged, self._own = formulation, _independent(formulation)
+        self._epsilon, self._goal, self._host = epsilon, goal, host
+        self._probes = scattered_sites(formulation.problem.geometry, _PROBES, seed=0)
+        self._allowance = _SHARE_OF_TIME * goal.seconds
+        self._solve(max(_FIRST_TOLERANCE, _SHARE_OF_TOLERANCE * goal.tolerance), np.inf)
+
+    def judge(self, model: Model, seconds_left: float) -> Verdict:
+        phi, tolerance = self._values(model, [PHI])[0], self._goal.tolerance
+        while True:
+            distance = self._norm(phi - self._phi) / self._size
+            # A large offset in φ must not make the goal any easier.
+            allowed = tolerance * min(1, max(self._norm(self._phi), _LEAST_VARIATION) / self._size)
+            own, finest = self._refined.error_estimate, _SHARE_OF_TOLERANCE * allowed
+            blurred = own > (finest if distance < allowed else _BLURRED * distance)
+            able = self._refined.status is Status.CONVERGED
+            if not (blurred and able and min(self._allowance, seconds_left) > self.last_seconds):
+                return Verdict(distance + own, distance + own <= _MARGIN * allowed)
+            self._solve(max(_SHARP * distance, finest), seconds_left)
+            seconds_left -= self.last_seconds
+
+    def flux_gap(self, model: Model) -> float:
+        """The relative L2 distance from the reference's flux, which does not circulate."""
+        reference = remove_circulation(self._refined, self._host)
+        medium = self._own.medium(self._probes.points)
+        theirs = self._values(model, self._judged.scheme.flux(medium))
+        ours = self._values(reference, self._own.scheme.flux(medium))
+        size = max(self._norm(np.hypot.reduce(ours)), _LEAST_VARIATION)
+        return self._norm(np.hypot.reduce(theirs - ours)) / size
+
+    def _solve(self, tolerance: float, seconds_left: float) -> None:
+        began, scales = time.perf_counter(), self._own.scales
+        goal = replace(self._goal, tolerance=tolerance, seconds=min(self._allowance, seconds_left))
+        refined = refine(self._own, self._epsilon, goal, self._host)
+        phi = self._values(refined.expansion, [PHI])[0]
+        size = max(self._norm(phi + scales.offset / scales.temperature), _NEGLIGIBLE)
+        self._refined, self._phi, self._size = refined, phi, size
+        self.last_seconds = time.perf_counter() - began
+        self._allowance -= self.last_seconds
+
+    def _values(self, model: Model, expressions: list[Expression]) -> Array:
+        length = self._own.scales.length
+        return np.stack(model.values(expressions, self._epsilon, self._probes, length))
+
+    def _norm(self, values: Array) -> float:
+        return root_mean_square(values, self._probes.measure)
+
+
+def _independent(formulation: Formulation) -> Formulation:
+    """A scheme of the user's own may change the equation, so it must judge itself."""
+    scheme = formulation.scheme
+    if type(scheme) in FORMS.values():
+        return replace(formulation, scheme=formulate(formulation.problem).scheme)
+    return (
+        replace(formulation, scheme=_HeatedAs(scheme)) if isinstance(scheme, NonAP) else formulation
+    )
+
+
+class _HeatedAs(FluxForm):
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+
+    def heating(self, at: Medium, phi: Expression) -> Expression | None:
+        return self._scheme.heating(at, phi)
