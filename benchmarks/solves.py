@@ -36,7 +36,8 @@ def measure(problem, reference=None, repeats=3):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return (
         f"{summary['tolerance']:g} | {summary['status']} | {error:.1e} | "
-        f"{solution.error_estimate:.1e} | {summary['unknowns']} | {summary['seconds']:.2f} | {peak:.1f}"
+        f"{solution.error_estimate:.1e} | {summary['unknowns']} | "
+        f"{summary['seconds']:.2f} | {peak:.1f}"
     )
 
 

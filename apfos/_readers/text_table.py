@@ -22,7 +22,8 @@ def text_rows(text: Iterable[str], search: HeaderSearch) -> Rows:
     """
     lines = enumerate((line.replace("\x1a", "") for line in text), start=1)
     header: list[str] = []
-    separator, firm, waiting = _BLANKS, False, []
+    waiting: list[tuple[int, str]] = []
+    separator, firm = _BLANKS, False
     for number, line in islice(lines, MOST_TITLE_ROWS):
         if firm and is_comment(line):
             continue

@@ -28,7 +28,7 @@ class Fit(Solution):
         summary: dict[str, Any],
         given: bool,
     ) -> None:
-        super().__init__(problem, found.solved.temperature, summary)
+        super().__init__(problem, found.solved.temperature, summary, found.solved.history)
         self._found, self._observations, self._given = found, observations, given
 
     @property
@@ -64,7 +64,14 @@ class Fit(Solution):
         with tempfile.TemporaryDirectory() as scratch:
             table = self._write_observations(Path(scratch) / "observations.csv")
             problem = self.problem.updated({"observations": {"file": table}})
-            folder.save(Path(directory), problem, self._temperature, self.summary, self._extras())
+            folder.save(
+                Path(directory),
+                problem,
+                self._temperature,
+                self.summary,
+                self._extras(),
+                self.history,
+            )
         return None
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from apfos._spec.table import BadKeyError, Table
-from apfos._spec.values import Count, NotNegative, Seed, one_of
+from apfos._spec.values import Count, NotNegative, Positive, Seed, one_of
 
 
 class SyntheticTable(Table):
@@ -31,3 +31,5 @@ class ObservationsTable(Table):
 class FitTable(Table):
     factor: Annotated[str, one_of("source", "conductivity")] | None = None
     loss: Annotated[str, one_of("squares", "robust")] = "squares"
+    first_guess: Positive | None = None
+    stage_one: Annotated[str, one_of("joint", "epsilon")] | None = None

@@ -1,22 +1,41 @@
 """The forward solve on the spectral model."""
 
+import numpy as np
+
 from apfos_core.backend import Backend
 from apfos_core.outcome import Goal, Progress, silent
 from apfos_core.problem import Problem
 from apfos_core.residuals.flux_form import FluxForm
 from apfos_core.residuals.formulation import Formulation
+from apfos_core.residuals.potential_form import PotentialForm
+from apfos_core.residuals.scheme import Scheme
 from apfos_core.residuals.two_field import TwoField
 from apfos_core.scales import measure_scales
+from apfos_core.sites import scattered_sites
 from apfos_core.solved import Solved
 from apfos_core.spectral.circulation import remove_circulation
 from apfos_core.spectral.refinement import Refined, refine
 from apfos_core.temperature import Temperature
 
+_PROBES = 2048
+
 
 def formulate(problem: Problem) -> Formulation:
     """Use the form with the fewest unknowns that the data are smooth enough for."""
-    smooth = problem.field.smooth and problem.conductivity.smooth
-    return Formulation(problem, measure_scales(problem), TwoField() if smooth else FluxForm())
+    scheme: Scheme = FluxForm()
+    if problem.field.smooth and problem.conductivity.smooth:
+        scheme = PotentialForm() if _has_null(problem) else TwoField()
+    return Formulation(problem, measure_scales(problem), scheme)
+
+
+def _has_null(problem: Problem) -> bool:
+    """Whether B, at the rate it changes, would vanish within reach of some probe."""
+    geometry, field = problem.geometry, problem.field
+    points = scattered_sites(geometry, _PROBES, seed=0).points
+    components = np.vstack([field.vector(points), field.guide(points)])
+    slopes = np.concatenate([field.jacobian(points), field.guide_gradient(points)[None]])
+    spacing = geometry.extent[:, None] / _PROBES ** (1 / geometry.dimension)
+    return bool((np.abs(components) <= (np.abs(slopes) * spacing).sum(axis=1)).all(axis=0).any())
 
 
 def solve_spectral(

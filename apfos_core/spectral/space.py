@@ -49,6 +49,12 @@ class Space:
     def size(self) -> int:
         return int(self.mask.sum())
 
+    def series_of(self, coefficients: Array) -> Array:
+        """From one number for each member, shape (…, size), to shape (…, *shape)."""
+        series = np.zeros((*coefficients.shape[:-1], *self.shape))
+        series[..., *self.members.T] = coefficients
+        return series
+
     def tables(self, nodes: Sequence[Array], derivative: Derivative) -> list[Array]:
         """For each axis, its factor of the derivative at its nodes; shape (nodes, functions)."""
         return [

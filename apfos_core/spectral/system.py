@@ -80,9 +80,7 @@ class System:
 
     def unpack(self, x: Tensor) -> Array:
         """x as one series for each output; shape (outputs, *space.shape)."""
-        series = np.zeros((self.outputs, *self.space.shape))
-        series[:, *self.space.members.T] = self.backend.to_numpy(x).reshape(self.outputs, -1)
-        return series
+        return self.space.series_of(self.backend.to_numpy(x).reshape(self.outputs, -1))
 
     def _contract(self, values: Tensor, tables: list[Tensor]) -> Tensor:
         """Apply one table to each axis, for every slot at once. Each step rotates the axes."""

@@ -16,8 +16,7 @@ _LEAST_ROWS_TO_JUDGE = 20
 _OUTLYING = 5.0
 _MOST_NEIGHBOURS_COMPARED = 20_000
 _PATTERN_DEVIATIONS = 5.0
-# Below this share of the data, a pattern in the misfit is the model's own error.
-_NEGLIGIBLE_SCATTER = 1e-4
+_MOSTLY_MODEL_ERROR = 0.1
 
 
 def warn_of_doubts(fit: Identified, observations: Observations, rows: Indices) -> None:
@@ -57,8 +56,8 @@ def warn_of_doubts(fit: Identified, observations: Observations, rows: Indices) -
 
 def _has_pattern(fit: Identified, observations: Observations) -> bool:
     """Whether the signs of nearest neighbours' misfits agree more often than chance allows."""
-    if fit.goodness.noise.scatter < _NEGLIGIBLE_SCATTER * np.ptp(observations.values):
-        return False
+    if fit.goodness.doubt > _MOSTLY_MODEL_ERROR * np.sqrt(len(observations)):
+        return False  # The pattern is the model's own error, for which the interval allows.
     geometry = fit.solved.temperature.formulation.problem.geometry
     step = -(-len(observations) // _MOST_NEIGHBOURS_COMPARED)
     points = observations.points[::step] / geometry.extent

@@ -12,12 +12,15 @@ from apfos_inverse.noise import Noise
 class Request:
     """`factor` names a further unknown, "source" or "conductivity".
 
-    `tolerance` is a relative error of φ to be met even if the noise would allow more.
+    `tolerance` is a relative error of φ to be met even if the noise would allow more. The last
+    two are for the network, whose stage one moves its weights too if `joint_stage_one`.
     """
 
     factor: str | None = None
     robust: bool = False
     tolerance: float | None = None
+    first_guess: float = 0.1
+    joint_stage_one: bool = True
 
 
 class Verdict(StrEnum):
@@ -33,6 +36,11 @@ class Interval:
 
     low: float | None
     high: float | None
+
+    def holding(self, value: float) -> "Interval":
+        """Stretched, if need be, to hold the value."""
+        low = None if self.low is None else min(self.low, value)
+        return Interval(low, None if self.high is None else max(self.high, value))
 
     @property
     def verdict(self) -> Verdict:
@@ -56,12 +64,14 @@ class Goodness:
 
     `misfits` (N,) are observed minus fitted values in standard deviations, `information` (N,) is
     each row's share of what the data say about ε, and `trust` (N,) its factor under the loss.
+    `doubt` is the norm of the model's own error over all the rows, in deviations.
     """
 
     noise: Noise
     misfits: Array
     information: Array
     trust: Array
+    doubt: float
 
 
 @dataclass(frozen=True)

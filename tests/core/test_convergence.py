@@ -85,12 +85,11 @@ def test_an_unresolved_resonant_layer_is_owned_up_to(epsilon, memory):
     assert relative(solution(np.c_[x, 0 * x]), profile) < 10 * solution.error_estimate
 
 
-def test_singular_nulls_are_owned_up_to():
+@pytest.mark.parametrize("epsilon", [1e-2, 1e-20])
+def test_a_flux_that_jumps_at_nulls_of_b_is_followed(epsilon):
     psi = "pi*x + 10*(x^2 - x)*cos(2*pi*z)"
-    settings = {"field.psi": psi, "exact.limit": f"sin(2*({psi}))", "solver.max_memory_gb": 0.1}
-    solution = apfos.solve(CURVED.updated(settings))
-    assert solution.status == "max_memory"
-    assert true_error(solution) < 1e-2
+    settings = {"field.psi": psi, "exact.limit": f"sin(2*({psi}))", "equation.epsilon": epsilon}
+    assert true_error(solve_to(CURVED, 1e-5, **settings)) < 1e-5
 
 
 def test_a_time_limit_stops_it_with_an_honest_estimate():

@@ -10,6 +10,7 @@ from apfos_core.residuals.expression import EPSILON, Unknown
 from apfos_core.residuals.flux_form import FluxForm
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.functional import Functional
+from apfos_core.residuals.potential_form import PotentialForm
 from apfos_core.residuals.two_field import TwoField
 from apfos_core.residuals.weights import Balance
 from apfos_core.scales import measure_scales
@@ -49,14 +50,17 @@ def _setup(name, epsilon):
     return problem, axes, phi, s, u
 
 
-@pytest.mark.parametrize("scheme", [TwoField(), FluxForm()], ids=lambda each: each.form)
+@pytest.mark.parametrize(
+    "scheme", [TwoField(), FluxForm(), PotentialForm()], ids=lambda each: each.form
+)
 @pytest.mark.parametrize("epsilon", [0.01, 7.0])
 @pytest.mark.parametrize("name", SETUPS)
 def test_each_residual_vanishes_on_the_exact_solution(name, epsilon, scheme):
     stated, axes, phi, s, u = _setup(name, epsilon)
     problem = build(stated).problem
     scales, geometry = measure_scales(problem), problem.geometry
-    flux = [s * scales.field] if scheme.form == "two-field" else u
+    potential = phi / epsilon * scales.flux / scales.temperature
+    flux = {"two-field": [s * scales.field], "flux": u, "potential": [potential]}[scheme.form]
     outputs = [(phi - scales.offset) / scales.temperature, *(each / scales.flux for each in flux)]
     sites = [scattered_sites(geometry, 20, 1, face) for face in (None, *geometry.faces)]
     terms = Functional(Formulation(problem, scales, scheme), sites).terms(Balance(epsilon))

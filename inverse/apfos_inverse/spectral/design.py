@@ -40,8 +40,7 @@ class Design:
 
     def misfits(self, coefficients: Array) -> Array:
         """Observed minus fitted, for every row, weighted by its error alone."""
-        series = np.zeros(self._space.shape)
-        series[*self._space.members.T] = coefficients
+        series = self._space.series_of(coefficients)
         fitted = [
             self._space.at_points(series, self._reference[rows], ()) for rows in self._chunks()
         ]

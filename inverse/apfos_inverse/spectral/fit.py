@@ -29,6 +29,7 @@ _AIMED_DOUBT, _ACCEPTED_DOUBT = 0.1, 0.3
 _MOST_ROUNDS = 10
 # A round repeats the last solve of a refinement a dozen times, and there are several rounds.
 _REFINEMENTS_IN_BUDGET = 20
+_SOLVES_PER_ROUND = 6
 _DEGREES_ABOVE_WALL = 4
 # A node whose misfit is within this factor of the best is looked at again on a finer model.
 _RIVAL = 2.0
@@ -61,6 +62,7 @@ class _Outcome:
     after: Unknowns
     refined: Refined
     tolerance: float
+    solve_seconds: float
 
     @property
     def worst(self) -> float:
@@ -116,12 +118,13 @@ class _Fit:
         found.descend(test)
         interval = search.bound(found.profile, test)
         self._remember(found, test)
-        return _Outcome(found, test, interval, before, after, refined, tolerance)
+        return _Outcome(found, test, interval, before, after, refined, tolerance, responses.seconds)
 
     def prepare_another(self, last: _Outcome) -> bool:
         """Set up a better model for the next round, if one is needed and can be had."""
         if time.perf_counter() > self._deadline:
             return False
+        old_size = self._degrees.prod()
         self._unknowns = last.after.with_spare_modes()
         profile, grown = last.found.profile, False
         if not self._is_accurate(last):
@@ -137,7 +140,8 @@ class _Fit:
         least = profile.at(profile.best).squares
         rivals = [n for n in profile.nodes if profile.at(n).squares <= _RIVAL * least]
         self._start = [profile.best, *(node for node in rivals if node in search.LATTICE)]
-        return grown or moved or more_modes
+        seconds = _SOLVES_PER_ROUND * last.solve_seconds * (self._degrees.prod() / old_size) ** 2
+        return (grown or moved or more_modes) and time.perf_counter() + seconds < self._deadline
 
     def conclude(self, last: _Outcome) -> Identified:
         profile, interval, name = last.found.profile, last.interval, self._request.factor
@@ -161,7 +165,9 @@ class _Fit:
             solved,
             interval,
             factor,
-            last.found.goodness(profile.best if end is None else profile.nearest(np.log(end))),
+            last.found.goodness(
+                profile.best if end is None else profile.nearest(np.log(end)), last.test
+            ),
             np.array([(np.exp(node), *each) for node, each in sorted(self._scan.items())]),
             self._stages,
             details,

@@ -1,5 +1,6 @@
 """φ on one fixed space at any ε*, with its response to each linear unknown."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,13 +49,17 @@ class Responses:
         for k in range(len(walls)):
             self._loads.append(Load(wall_values={face: each[:, k] for face, each in modes.items()}))
         self._solved: dict[float, Response] = {}
+        #: What the last solve took.
+        self.seconds = 0.0
 
     def __call__(self, position: float) -> Response:
         if position not in self._solved:
             epsilon, space = float(np.exp(position)), self._on.space
             self._progress(f"trying epsilon = {epsilon:.3g} at degrees {space.degrees}")
             balance = Balance(epsilon, aligned=self._on.functional.problem.geometry.follows_field)
+            began = time.perf_counter()
             trained = self._on.train(balance, self._backend, adapt=True, loads=self._loads)
+            self.seconds = time.perf_counter() - began
             phis = [
                 each.series[0, *space.members.T] for each in (trained.expansion, *trained.extras)
             ]

@@ -72,19 +72,29 @@ class Round:
 
         return Exclusion(self.profile, lambda: self.noise, model_error)
 
-    def goodness(self, contrast: float) -> Goodness:
+    def coefficients(self, node: float) -> Array:
+        """Those of φ̂ at a node, with the linear unknowns that fit best there."""
+        unknowns = np.append(1, self.profile.at(node).coefficients)
+        return np.asarray(self._responses(node).coefficients @ unknowns)
+
+    def goodness(self, contrast: float, test: Exclusion) -> Goodness:
         """A row's information is judged by how its fit changes from the best ε* to `contrast`."""
         misfits, noise = self._misfits(self.profile.best), self.noise
         change = ((self._misfits(contrast) - misfits) * self.trust) ** 2
         unit = 1.0 if noise.stated else noise.deviation
-        return Goodness(noise, misfits / unit, change / (change.sum() or 1), self.trust)
+        return Goodness(
+            noise,
+            misfits / unit,
+            change / (change.sum() or 1),
+            self.trust,
+            test.doubt(self.profile.best),
+        )
 
     def _columns(self, position: float) -> Array:
         return self._design.matrix @ self._responses(position).coefficients
 
     def _misfits(self, node: float) -> Array:
-        unknowns = np.append(1, self.profile.at(node).coefficients)
-        return self._design.misfits(self._responses(node).coefficients @ unknowns)
+        return self._design.misfits(self.coefficients(node))
 
     def _trust_has_settled(self) -> bool:
         least = 1.0 if self.noise.stated else self.noise.least
