@@ -1,4 +1,4 @@
-"""Prints the identification figures in docs/results.md. Name the parts to run, or none for all."""
+"""Prints the identification figures in docs/measurements.md. Name some parts, or none for all."""
 
 import logging
 import resource
@@ -57,6 +57,23 @@ def coverage(repeats=100):
             row(epsilon, "free" if free else "known", covered, identified, f"{width:.2e}")
 
 
+def network():
+    """Case 2 at ε = 1e-2 in the paper's setting, from first guesses far apart."""
+    problem = observed(paper_case("case 2", 1e-2), 3000, noise=0, free=True)
+    for backend, stage_one, guess in [
+        ("torch", "joint", 1e-12),
+        ("torch", "epsilon", 1e-12),
+        ("torch", "joint", 1),
+        ("torch", "epsilon", 1),
+        ("tensorflow", "joint", 0.1),
+    ]:
+        solver = {"model": "mlp", "backend": backend}
+        fit = {"stage_one": stage_one, "first_guess": guess}
+        summary = apfos.identify(problem.updated({"solver": solver, "fit": fit})).summary
+        error = f"{abs(summary['trained_epsilon'] / 1e-2 - 1):.0e}"
+        row(backend, stage_one, guess, error, summary["iterations"], f"{summary['seconds']:.0f}")
+
+
 def million_rows():
     problem, generator = apfos.example("fit"), np.random.default_rng(0)
     points = generator.random((10**6, 2))
@@ -72,7 +89,7 @@ def million_rows():
 
 if __name__ == "__main__":
     logging.getLogger("apfos").setLevel(logging.ERROR)
-    parts = (open_lines, closed_lines, cube, coverage, million_rows)
+    parts = (open_lines, closed_lines, cube, coverage, network, million_rows)
     for part in parts:
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             print(f"\n{part.__name__}")

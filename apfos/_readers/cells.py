@@ -5,7 +5,8 @@ import re
 
 from apfos_core.errors import InputError
 
-_MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing"}
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")
+_MISSING = {"", "-", "--", "?", "na", "n/a", "<na>", "nan", "null", "none", "missing"}
 _FORTRAN_EXPONENT = re.compile(r"[dD](?=[-+]?\d+$)|(?<=\d)(?=[-+]\d{3}$)")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -42,7 +43,7 @@ class CellReader:
 
     def _unusual(self, cell: str) -> float | None:
         text = cell.strip().strip("'\u200b").replace("\N{MINUS SIGN}", "-")
-        if text.casefold() in _MISSING:
+        if text.casefold() in _MISSING or SPREADSHEET_ERROR.fullmatch(text):
             return math.nan
         spelt = _FORTRAN_EXPONENT.sub("e", text)
         try:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from apfos._readers.cells import SPREADSHEET_ERROR
 from apfos_core.errors import InputError, suggestion
 
 MOST_TITLE_ROWS = 500
@@ -35,7 +36,7 @@ def find_column(header: Sequence[str], name: str) -> int | None:
 
 def is_comment(line: str) -> bool:
     start = line.lstrip()
-    return start.startswith(("#", "%", "!", "//")) and not start.startswith("#N/A")
+    return start.startswith(("#", "%", "!", "//")) and not SPREADSHEET_ERROR.match(start)
 
 
 class HeaderSearch:

@@ -95,6 +95,6 @@ def _width(cells: list[str]) -> int:
 
 
 def _are_units(values: list[float | None]) -> bool:
-    """Text, beside at most the blanks, dashes and ones that stand for no unit."""
-    texts = sum(value is None for value in values)
-    return texts > 0 and all(value in (None, 1) or math.isnan(value or 0) for value in values)
+    """Text or dashes, beside at most some ones, which stand for no unit."""
+    numbers = [value for value in values if value is not None and not math.isnan(value)]
+    return not numbers or (None in values and set(numbers) == {1})

@@ -23,7 +23,7 @@ def plot_phi(temperature: Temperature, summary: dict[str, Any]) -> Figure:
     planes = [(0, 1)] if geometry.dimension == 2 else [(0, 1), (0, 2), (1, 2)]
     if geometry.radius_axis == 1:
         planes = [(1, 0)]
-    figure = Figure(figsize=(1.6 + 4.2 * len(planes), 5), layout="constrained")
+    figure = Figure(figsize=(1.6 + 4.2 * len(planes), 5), layout="compressed")
     panels = list(figure.subplots(1, len(planes), squeeze=False)[0])
     meshes = [geometry.to_points(_plane(geometry.dimension, plane)) for plane in planes]
     values = [temperature.phi(points) for points in meshes]

@@ -3,7 +3,9 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import Field
 
 from apfos._spec.boundary import BoundaryTable
 from apfos._spec.domain import DomainTable
@@ -18,7 +20,7 @@ PATH_KEYS = (("field", "geqdsk"), ("observations", "file"))
 
 
 class EquationTable(Table):
-    epsilon: NotNegative | None = None
+    epsilon: Annotated[NotNegative, Field(le=1e100)] | None = None
     source: Formula | None = None
     conductivity: Formula = 1.0
 

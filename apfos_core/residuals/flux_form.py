@@ -25,14 +25,18 @@ class FluxForm(Scheme):
     def flux(self, at: Medium) -> list[Expression]:
         return list(_unknown_flux(at))
 
+    def divergence(self, at: Medium) -> Expression:
+        """∇·u."""
+        return at.divergence(_unknown_flux(at))
+
     def residuals(self, at: Medium) -> dict[str, list[Expression]]:
-        flux = _unknown_flux(at)
+        flux = self.flux(at)
         drive = [at.conductivity * slope for slope in at.gradient(PHI)]
         excess = [each - component for each, component in zip(drive, flux, strict=True)]
         excess_along = dot(at.direction, excess)
         driving = at.in_plane_squared + EPSILON * at.guide_squared
         return {
-            "divergence": [at.divergence(flux) + at.source],
+            "divergence": [self.divergence(at) + at.source],
             "perpendicular": [
                 each - excess_along * p for each, p in zip(excess, at.direction, strict=True)
             ],
@@ -57,7 +61,7 @@ class FluxForm(Scheme):
         in_plane = np.where(at.in_plane_squared > 0, at.in_plane_squared, 1)
         excess = [
             component - at.conductivity * slope
-            for component, slope in zip(_unknown_flux(at), at.gradient(PHI), strict=True)
+            for component, slope in zip(self.flux(at), at.gradient(PHI), strict=True)
         ]
         return dot(at.direction, excess) * np.sqrt(at.strength_squared / in_plane)
 

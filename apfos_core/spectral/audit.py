@@ -38,12 +38,12 @@ class Audit:
     def __init__(self, formulation: Formulation, space: Space) -> None:
         geometry = formulation.problem.geometry
         least = _LEAST_NODES[geometry.dimension]
-        self._grid = Grid(geometry, [max(least, int(2.5 * n) + 7) for n in space.degrees])
+        self._grid = Grid(geometry, [max(least, 2 * int(1.25 * n + 4)) for n in space.degrees])
         self.functional = Functional(formulation, self._grid.sites)
 
     def suits(self, space: Space, oversampling: float) -> bool:
         pairs = zip(self._grid.counts, space.degrees, strict=True)
-        return all(count > (oversampling + 0.25) * degree + 4 for count, degree in pairs)
+        return all(count > (oversampling + 0.25) * degree + 5 for count, degree in pairs)
 
     def norm(self, values: Array) -> float:
         """The root mean square over the domain."""

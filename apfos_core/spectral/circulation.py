@@ -40,8 +40,8 @@ def _circulation(refined: Refined, threshold: float, backend: Backend) -> Expans
     functional = on.functional
     inside, medium = functional.inside, functional.medium
     parallel = functional.scheme.parallel_flux(medium)
-    total = inside.measure @ medium.strength_squared
-    weight = threshold * np.sqrt(inside.measure / total / medium.conductivity)
+    total = inside.physical_measure @ medium.strength_squared
+    weight = threshold * np.sqrt(inside.physical_measure / total / medium.conductivity)
     terms = [*functional.terms(refined.balance), Term("dissipation", inside, parallel, weight)]
     system = on.system([term.without_phi() for term in terms], epsilon, backend)
     solver = LeastSquares(system)

@@ -54,7 +54,8 @@ class Load:
 class Discretisation:
     def __init__(self, formulation: Formulation, space: Space, oversampling: float) -> None:
         self.space, self.oversampling = space, oversampling
-        counts = [int(oversampling * degree) + 4 for degree in space.degrees]
+        # Even counts miss the middle of the domain, where a normalised B is often 0/0.
+        counts = [2 * (int(oversampling * degree + 5) // 2) for degree in space.degrees]
         self.grid = Grid(formulation.problem.geometry, counts)
         self.functional = Functional(formulation, self.grid.sites)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from apfos_core.backend import Tensor
+from apfos_core.errors import InputError
 from apfos_core.spectral.gram import gram_strips
 from apfos_core.spectral.system import System
 
@@ -38,13 +39,16 @@ class LeastSquares:
         strips = gram_strips(system)
         corners = [strip[:, strip.shape[1] - strip.shape[0] :] for strip in strips]
         diagonal = backend.to_numpy(backend.concatenate(list(map(backend.diagonal, corners)), 0))
+        finite = np.isfinite(diagonal).all()
         # A column can be exactly zero: s at ε = 1, or a constant s along closed lines at ε = 0.
         diagonal = np.where(diagonal > 0, diagonal, 1)
-        for ridge in _RIDGES:
+        for ridge in _RIDGES if finite else ():
             self._factor = backend.cholesky(strips, backend.asarray(ridge * diagonal))
             if self._factor is not None:
                 return
-        raise FloatingPointError("the least-squares system overflowed")
+        raise InputError(
+            "the equations overflow; look for extreme values in the field or the conductivity"
+        )
 
     def solve(self, targets: Sequence[Tensor], steps: int = _MOST_STEPS) -> list[Tensor]:
         """x for each b. They advance together, so that each step reads the factor once."""

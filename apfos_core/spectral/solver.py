@@ -5,6 +5,7 @@ import numpy as np
 from apfos_core.backend import Backend
 from apfos_core.outcome import Goal, Progress, silent
 from apfos_core.problem import Problem
+from apfos_core.residuals.chart_flux_form import ChartFluxForm
 from apfos_core.residuals.flux_form import FluxForm
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.potential_form import PotentialForm
@@ -22,7 +23,7 @@ _PROBES = 2048
 
 def formulate(problem: Problem) -> Formulation:
     """Use the form with the fewest unknowns that the data are smooth enough for."""
-    scheme: Scheme = FluxForm()
+    scheme: Scheme = ChartFluxForm() if problem.geometry.follows_field else FluxForm()
     if problem.field.smooth and problem.conductivity.smooth:
         scheme = PotentialForm() if _has_null(problem) else TwoField()
     return Formulation(problem, measure_scales(problem), scheme)

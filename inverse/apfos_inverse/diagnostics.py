@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from apfos_core.arrays import Array, Indices
+from apfos_core.outcome import Status
 from apfos_inverse.observations import Observations
 from apfos_inverse.result import Identified, Verdict
 
@@ -32,6 +33,10 @@ def warn_of_doubts(fit: Identified, observations: Observations, rows: Indices) -
         _log.warning(
             "the model does not fit the data: neighbouring observations miss it on the same "
             "side, so the misfit is not noise and the interval may be wrong"
+        )
+    if fit.solved.status is not Status.CONVERGED and goodness.doubt > 1:
+        _log.warning(
+            "the model's own error, and not only the noise, limits this verdict and interval"
         )
     if len(observations) < _LEAST_ROWS_TO_JUDGE:
         return

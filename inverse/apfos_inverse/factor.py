@@ -95,7 +95,7 @@ def estimate_factor(name: str, gain: float, test: Exclusion, epsilon: Interval) 
 def _correlation(test: Exclusion) -> float:
     """Between the first linear unknown and ε*, from the fit linearised in both."""
     profile, best = test.profile, test.profile.best
-    slope = profile.interpolated(best, order=1) @ np.append(1, profile.at(best).coefficients)
+    slope = profile.slope(best)
     covariance = fit_linear(
         np.column_stack([profile.columns(best), slope]), profile.data
     ).covariance

@@ -79,6 +79,12 @@ class Profile:
     def columns(self, node: float) -> Array:
         return self._columns[node]
 
+    def slope(self, node: float) -> Array:
+        """How the fitted values change with ε*, if the linear unknowns stay as they are."""
+        return np.asarray(
+            self.interpolated(node, order=1) @ np.append(1, self.at(node).coefficients)
+        )
+
     def predicted(self, position: float) -> LinearFit:
         """The fit between nodes, with no solve."""
         return fit_linear(self.interpolated(position), self.data)

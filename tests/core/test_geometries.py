@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import apfos
-from problems import COLD, manufactured, relative, solve_to, true_error
+from problems import COLD, manufactured, points_in, relative, solve_to, true_error
 
 SOLOVEV = {"major_radius": 1.7, "minor_radius": 0.6, "elongation": 1.7, "safety_factor": 1.1}
 SOLOVEV_FLUX = "((R*Z/1.7)^2 + (R^2 - 1.7^2)^2/4)"
@@ -81,3 +81,17 @@ def test_a_tokamak_follows_the_flux_surface_integrals_of_the_limit():
     slope = 2 * a * (z * dr2).sum(axis=1) / (laplacian * dr2).sum(axis=1)
     drop = cumulative_trapezoid(slope, a, initial=0)
     assert relative(solution(np.c_[np.sqrt(1.7**2 + 2 * a), 0 * a]), drop[-1] - drop) < 1e-6
+
+
+@pytest.mark.parametrize("one", [1, lambda r, z: np.ones_like(r)], ids=["two-field", "chart-flux"])
+def test_a_tokamaks_heat_flux_has_the_right_part_along_the_field(one, tmp_path):
+    problem = manufactured(
+        {"flux_surface": 0.9}, {"solovev": SOLOVEV}, SOLOVEV_FLUX, "300*(R + Z)", 1e-14, one
+    )
+    solve_to(problem, 1e-7).save(tmp_path)
+    solution = apfos.load_result(tmp_path)
+    r, z = points_in(solution, [1, -1], [2.2, 1]).T
+    gradient = np.array([2 * r * z**2 / 1.7**2 + r * (r**2 - 1.7**2), 2 * r**2 * z / 1.7**2])
+    field = np.array([-gradient[1], gradient[0]]) / (2 * 1.1 * 1.7)
+    along = 300 * field * field.sum(axis=0) / ((field**2).sum(axis=0) + 1.7**2)
+    assert relative(solution.heat_flux(np.c_[r, z]), -(gradient + along).T) < 1e-4

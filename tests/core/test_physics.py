@@ -71,13 +71,10 @@ def test_a_null_of_b_gives_the_right_numbers(one):
     assert solution.heat_flux(nulls) == pytest.approx(np.zeros((3, 2)), abs=1e-5)
 
 
-@either_form
-def test_a_line_of_nulls_through_the_training_points_gives_no_nan(one):
-    # The first grid has an odd number of nodes, so its middle one is on x = 0.
-    domain = {"box": {"x": [-1, 1], "z": [0, 1]}, "periodic": ["z"]}
-    problem = manufactured(domain, {"B": [0, "x"]}, "cos(x)", "x^4*sin(2*pi*z)", 1e-3)
-    solution = solve_to(problem.updated({"equation.conductivity": one}), 1e-5)
-    assert true_error(solution) < 1e-5
+def test_a_normalised_field_that_is_0_over_0_in_the_middle():
+    domain, radius = {"box": {"x": [-1, 1], "z": [-1, 1]}}, "sqrt(x^2 + z^2)"
+    problem = manufactured(domain, {"B": [f"-z/{radius}", f"x/{radius}"]}, "exp(-x^2 - z^2)", 0)
+    assert true_error(solve_to(problem, 1e-6)) < 3e-6
 
 
 @either_form

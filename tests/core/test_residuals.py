@@ -14,7 +14,7 @@ from apfos_core.residuals.potential_form import PotentialForm
 from apfos_core.residuals.two_field import TwoField
 from apfos_core.residuals.weights import Balance
 from apfos_core.scales import measure_scales
-from apfos_core.sites import scattered_sites
+from apfos_core.sites import Sites, scattered_sites
 
 x, y, z = sp.symbols("x y z")
 SETUPS = {
@@ -98,3 +98,14 @@ def test_a_nonlinear_residual_is_refused_where_it_is_built():
         Unknown(0) * Unknown(1)
     with pytest.raises(ValueError, match="affine"):
         EPSILON * (EPSILON * Unknown(0))
+
+
+@pytest.mark.parametrize("scheme", [TwoField(), FluxForm(), PotentialForm()], ids=lambda s: s.form)
+@pytest.mark.parametrize("epsilon", [0, 0.1, 1])
+def test_a_training_point_on_a_null_of_b_gives_no_nan(epsilon, scheme):
+    settings = {"field.psi": "(x - 0.5)^2 + (z - 0.5)^2", "exact.limit": 0}
+    problem = build(apfos.example("curved").updated(settings)).problem
+    null = Sites(problem.geometry, np.array([[0.5, 0.5]]), np.ones(1))
+    functional = Functional(Formulation(problem, measure_scales(problem), scheme), [null])
+    for term in functional.terms(Balance(epsilon)):
+        assert np.isfinite(np.hstack([term.weight, *term.residual.at(epsilon).values()])).all()

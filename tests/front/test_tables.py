@@ -25,6 +25,7 @@ SPELLINGS = {
     "title and units": "Shot 12, °C\n# x and phi\nx,phi\nm,eV\n0.5,-1500\n# no\n0.25,2\n",
     "title that names the columns": "Values of x and phi by hand\n\nx,phi\n0.5,-1500\n0.25,2\n",
     "comment after the header": "x,phi\n# phi against x\n0.5,-1500\n0.25,2\n",
+    "no units": "x,phi\n-,-\n0.5,-1500\n0.25,2\n",
     "case and spacing": " X , PHI \n0.5, -1500\n0.25 ,2\n",
     "extra columns": 'id,phi,note,x,\n1,-1500,"a, b",0.5,\n2,2,,0.25,\n,,,,\n',
     "a note of two lines": 'x,note,phi\n0.5,"a\nb",-1500\n0.25,c,2\n',
@@ -72,7 +73,7 @@ def test_a_workbook(tmp_path):
 
 
 def test_missing_values_keep_their_rows(read):
-    columns = read("x,phi\n1,\n\nNaN,2\n3,#N/A\n4\n5,6\n")
+    columns = read("x,phi\n1,\n\n#DIV/0!,2\n3,#N/A\n4\n5,6\n")
     assert columns.rows.tolist() == [2, 4, 5, 6, 7]
     assert np.isnan(columns.values["x"] + columns.values["phi"]).tolist() == [True] * 4 + [False]
 

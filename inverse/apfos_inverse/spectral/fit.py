@@ -27,6 +27,8 @@ _LOOSEST, _TIGHTEST = 1e-3, 1e-11
 # The model's error, in deviations of the estimate: what is aimed at, and what is accepted.
 _AIMED_DOUBT, _ACCEPTED_DOUBT = 0.1, 0.3
 _MOST_ROUNDS = 10
+# The fitted walls are only as good as the present model, and their errors can be costly to resolve.
+_MOST_GAIN = 200
 # A round repeats the last solve of a refinement a dozen times, and there are several rounds.
 _REFINEMENTS_IN_BUDGET = 20
 _SOLVES_PER_ROUND = 6
@@ -104,14 +106,15 @@ class _Fit:
         found = Round(
             responses, formulation, space, self._observations, self._start, self._request.robust
         )
-        after = before.fitted(
-            found.exclusion(self._latest.error_per_residual), formulation.scales.temperature
-        )
+        rough_test = found.exclusion(self._latest.error_per_residual)
+        after = before.fitted(rough_test, formulation.scales.temperature)
 
         spread = float(np.std(self._observations.values)) / formulation.scales.temperature
-        aimed = np.clip(
-            _AIMED_DOUBT * found.error_per_deviation / (spread or 1), _TIGHTEST, _LOOSEST
-        )
+        # Hidden in the noise or, for exact data, small enough to make ε as sharp as was asked.
+        harmless = max(found.error_per_deviation, self._goal.tolerance * found.error_per_shift)
+        present = rough_test.doubt(found.profile.best) * found.error_per_deviation
+        harmless = max(_AIMED_DOUBT * harmless, present / _MOST_GAIN)
+        aimed = np.clip(harmless / (spread or 1), _TIGHTEST, _LOOSEST)
         tolerance = min(float(aimed), self._request.tolerance or 1)
         refined = self._refine(after, float(np.exp(found.profile.best)), tolerance)
         test = found.exclusion(refined.error_per_residual)

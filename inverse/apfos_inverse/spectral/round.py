@@ -65,6 +65,15 @@ class Round:
         """The error in φ̂ that could move the estimate by one standard deviation."""
         return self.noise.deviation / self._design.reach
 
+    @property
+    def error_per_shift(self) -> float:
+        """The error in φ̂ that could move ε* by one."""
+        slope, basis = (
+            self.profile.slope(self.profile.best),
+            self.profile.at(self.profile.best).basis,
+        )
+        return float(np.linalg.norm(slope - basis @ (basis.T @ slope))) / self._design.reach
+
     def exclusion(self, error_per_residual: float) -> Exclusion:
         def model_error(position: float) -> float:
             error = error_per_residual * self._responses.residual(position)
