@@ -10,6 +10,7 @@ from apfos_core.registry import offers, open_backend
 from apfos_core.residuals.catalogue import FORMS
 from apfos_core.residuals.frame_form import FrameForm
 from apfos_core.residuals.non_ap import NonAP
+from apfos_core.residuals.potential_form import PotentialForm
 from apfos_core.residuals.scheme import Scheme
 from apfos_core.residuals.two_field import TwoField
 from apfos_core.spectral.solver import formulate
@@ -41,8 +42,9 @@ def chosen_scheme(solver: SolverTable, problem: Problem) -> Scheme:
 
 def warn_if_rough(scheme: Scheme, problem: Problem) -> None:
     """Only the flux form differentiates neither κ nor B."""
-    rough_field = isinstance(scheme, TwoField | NonAP | FrameForm) and not problem.field.smooth
-    if rough_field or (isinstance(scheme, TwoField | NonAP) and not problem.conductivity.smooth):
+    second_order = isinstance(scheme, TwoField | PotentialForm | NonAP)
+    rough_field = not problem.field.smooth and (second_order or isinstance(scheme, FrameForm))
+    if rough_field or (second_order and not problem.conductivity.smooth):
         _log.warning(
             "the %s form differentiates the field or the conductivity, and misses any jump in "
             'them; solver.form = "flux" does not',

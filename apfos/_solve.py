@@ -142,7 +142,9 @@ def _require_usable(scheme: object, solver: SolverTable, epsilon: float) -> None
             raise InputError("scheme: it replaces solver.scheme and solver.form; remove those")
     if isinstance(scheme, NonAP) or solver.scheme == "non-ap":
         if solver.model != "mlp":
-            raise InputError('scheme: the non-AP scheme needs solver.model = "mlp"')
+            raise InputError(
+                'solver.scheme: the spectral model solves only with apfos; set solver.model = "mlp"'
+            )
         if epsilon < _LEAST_NON_AP_EPSILON:
             raise InputError(
                 f"equation.epsilon: the non-AP scheme divides by it, so it must be at least "

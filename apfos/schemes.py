@@ -5,6 +5,7 @@ from apfos_core.residuals.flux_form import FluxForm
 from apfos_core.residuals.frame_form import FrameForm
 from apfos_core.residuals.medium import Medium
 from apfos_core.residuals.non_ap import NonAP
+from apfos_core.residuals.potential_form import PotentialForm
 from apfos_core.residuals.scheme import PHI, Scheme
 from apfos_core.residuals.two_field import TwoField
 
@@ -16,6 +17,7 @@ __all__ = [
     "FrameForm",
     "Medium",
     "NonAP",
+    "PotentialForm",
     "Scheme",
     "TwoField",
     "Unknown",

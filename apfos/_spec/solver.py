@@ -32,7 +32,7 @@ class SolverTable(Table):
     seed: Seed = 0
 
     recipe: Annotated[str, one_of("paper")] | None = None
-    form: Annotated[str, one_of("two-field", "flux", "frame")] | None = None
+    form: Annotated[str, one_of("two-field", "potential", "flux", "frame")] | None = None
     depth: Count | None = None
     width: Count | None = None
     activation: Annotated[str, one_of("tanh", "sin")] | None = None
@@ -78,9 +78,10 @@ class SolverTable(Table):
         vars(self).update({k: v for k, v in values.items() if k not in self.model_fields_set})
 
     def _refuse_network_keys(self) -> None:
-        mend = 'set solver.model = "mlp", or remove it'
         for key in _NETWORK_KEYS:
             if key in self.model_fields_set and getattr(self, key) is not None:
-                raise BadKeyError(f"it does not apply to the {self.model} model; {mend}", key)
-        if self.scheme != "apfos":
-            raise BadKeyError(f"the {self.model} model has only apfos; {mend}", "scheme")
+                raise BadKeyError(
+                    f'it does not apply to the {self.model} model; set solver.model = "mlp", '
+                    "or remove it",
+                    key,
+                )

@@ -19,7 +19,7 @@ from apfos_core.mlp.terms import forward_terms
 from apfos_core.optimisers.adam import Adam
 from apfos_core.optimisers.lbfgs import LBFGS
 from apfos_core.optimisers.levenberg_marquardt import LevenbergMarquardt
-from apfos_core.residuals.catalogue import FORMS
+from apfos_core.residuals.catalogue import GENERAL_FORMS
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.scales import measure_scales
 
@@ -37,7 +37,7 @@ class Case:
         return f"{self.form}-{self.dimension}d"
 
 
-CASES = [Case(form, dimension) for form in FORMS for dimension in (2, 3)]
+CASES = [Case(form, dimension) for form in GENERAL_FORMS for dimension in (2, 3)]
 
 
 class Setup:
@@ -45,7 +45,7 @@ class Setup:
 
     def __init__(self, case: Case, name: str) -> None:
         problem = build(_problem(case.dimension)).problem
-        formulation = Formulation(problem, measure_scales(problem), FORMS[case.form]())
+        formulation = Formulation(problem, measure_scales(problem), GENERAL_FORMS[case.form]())
         self.backend = training_backend(SolverTable(backend=name, model="mlp"))
         self.length = formulation.scales.length
         self.architecture = _RECIPE.architecture(formulation)

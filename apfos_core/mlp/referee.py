@@ -28,7 +28,7 @@ from apfos_core.spectral.refinement import refine
 from apfos_core.spectral.solver import formulate
 
 _PROBES = 8192
-_SHARE_OF_TIME = 0.25
+_SHARE_OF_TIME = 0.125
 _FIRST_TOLERANCE = 0.1
 # The reference is refined once its error is this share of the distance, and then well beyond.
 _BLURRED, _SHARP = 0.5, 1 / 30
@@ -48,7 +48,7 @@ class Verdict:
 
 
 class Referee:
-    """`host` runs the spectral solves, which take about a quarter of the goal's time at most."""
+    """`host` runs the spectral solves, which take about an eighth of the goal's time at most."""
 
     def __init__(self, formulation: Formulation, epsilon: float, goal: Goal, host: Backend) -> None:
         self._judged, self._own = formulation, _independent(formulation)

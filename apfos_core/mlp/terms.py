@@ -9,6 +9,8 @@ from apfos_core.arrays import Array
 from apfos_core.boundary import Value
 from apfos_core.geometries.base import Geometry
 from apfos_core.mlp.recipe import Recipe
+from apfos_core.residuals.expression import dot
+from apfos_core.residuals.flux_form import FluxForm
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.functional import Functional, Term
 from apfos_core.residuals.weights import ACROSS_FIELD, Balance
@@ -58,9 +60,10 @@ def balanced_terms(functional: Functional, epsilon: float) -> list[Term]:
     """The weights that suit this ε. Near a null of B the flux jumps, which no network follows."""
     strength = functional.medium.strength_squared
     near_null = strength / (strength + _NEAR_NULL**2)
+    softening = {"divergence": near_null, "perpendicular": np.sqrt(near_null)}
     return [
-        replace(term, weight=term.weight * near_null) if term.name == "divergence" else term
-        for term in functional.terms(NetworkBalance(epsilon))
+        replace(term, weight=term.weight * softening.get(term.name, 1))
+        for term in _without_redundancy(functional.terms(NetworkBalance(epsilon)), functional)
     ]
 
 
@@ -72,6 +75,18 @@ def published_terms(functional: Functional, betas: Mapping[str, float]) -> list[
         share = term.sites.measure / sum(each.measure.sum() for each in alike.values())
         weighted.append(replace(term, weight=np.sqrt(betas.get(term.name, 1) * share)))
     return weighted
+
+
+def _without_redundancy(terms: list[Term], functional: Functional) -> list[Term]:
+    """The flux form has d residuals for the d − 1 directions across B, and each costs time."""
+    medium = functional.medium
+    if type(functional.scheme) is not FluxForm or not medium.in_plane_squared.all():
+        return terms
+    across = [term for term in terms if term.name == "perpendicular"]
+    bases = np.linalg.svd(medium.direction.T[:, None])[2].transpose(1, 2, 0)[1:]
+    residuals = (dot(each, (term.residual for term in across)) for each in bases)
+    others = [term for term in terms if term.name != "perpendicular"]
+    return others + [replace(across[0], residual=each) for each in residuals]
 
 
 def _holds_value(formulation: Formulation, face: str) -> bool:

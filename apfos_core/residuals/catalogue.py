@@ -1,14 +1,18 @@
 """The built-in schemes, by the names that problem files and saved results use."""
 
+from apfos_core.residuals.chart_flux_form import ChartFluxForm
 from apfos_core.residuals.flux_form import FluxForm
 from apfos_core.residuals.frame_form import FrameForm
 from apfos_core.residuals.non_ap import NonAP
+from apfos_core.residuals.potential_form import PotentialForm
 from apfos_core.residuals.scheme import Scheme
 from apfos_core.residuals.two_field import TwoField
 
-FORMS: dict[str, type[Scheme]] = {
-    each.form: each for each in (TwoField, FluxForm, FrameForm, NonAP)
+#: These serve on any geometry.
+GENERAL_FORMS: dict[str, type[Scheme]] = {
+    each.form: each for each in (TwoField, PotentialForm, FluxForm, FrameForm, NonAP)
 }
+FORMS = GENERAL_FORMS | {ChartFluxForm.form: ChartFluxForm}
 
 
 def saved_form(scheme: Scheme) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from apfos_core.arrays import Array
 from apfos_core.errors import InputError, describe_point
 from apfos_core.problem import Problem
-from apfos_core.residuals.expression import Expression, Unknown, total
+from apfos_core.residuals.expression import Expression, Unknown, dot, total
 from apfos_core.scales import Scales
 
 
@@ -58,6 +58,11 @@ class Medium:
         """|B|²."""
         return self.in_plane_squared + self.guide_squared
 
+    @property
+    def inverse_strength_squared(self) -> Array:
+        """1/|B|², and zero on a null."""
+        return 1 / np.where(self.strength_squared > 0, self.strength_squared, np.inf)
+
     @cached_property
     def direction(self) -> Array:
         """The unit vector along `field`, and zero where that vanishes."""
@@ -91,9 +96,12 @@ class Medium:
         bending = total(vector[axis] * value for axis, value in self._curvature.items())
         return total(component.d(axis) for axis, component in enumerate(vector)) + bending
 
-    def laplacian(self, unknown: Unknown) -> Expression:
+    def diffusion(self, unknown: Unknown) -> Expression:
+        """∇·(κ∇unknown)."""
         bending = total(unknown.d(axis) * value for axis, value in self._curvature.items())
-        return total(unknown.d(axis, axis) for axis in range(self.dimension)) + bending
+        laplacian = total(unknown.d(axis, axis) for axis in range(self.dimension)) + bending
+        drift = dot(self.conductivity_gradient, self.gradient(unknown))
+        return self.conductivity * laplacian + drift
 
     @property
     def _curvature(self) -> dict[int, Array]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from apfos_core.arrays import Array
 from apfos_core.residuals.expression import EPSILON, Coefficient, Expression, Unknown, dot
 from apfos_core.residuals.medium import Medium
+from apfos_core.residuals.parallel import parallel_diffusion, parallel_gradient
 from apfos_core.residuals.scheme import PHI, Scheme
 from apfos_core.residuals.two_field import TwoField
 from apfos_core.residuals.weights import Balance
@@ -27,18 +27,14 @@ class PotentialForm(Scheme):
         return 2
 
     def flux(self, at: Medium) -> list[Expression]:
-        along = (1 - EPSILON) * dot(at.field * _inverse_strength_squared(at), at.gradient(_W))
-        return [
-            at.conductivity * (slope + along * component)
-            for slope, component in zip(at.gradient(PHI), at.field, strict=True)
-        ]
+        pairs = zip(at.gradient(PHI), parallel_gradient(at, _W), strict=True)
+        return [at.conductivity * (slope + (1 - EPSILON) * along) for slope, along in pairs]
 
     def residuals(self, at: Medium) -> dict[str, list[Expression]]:
-        gradient = at.gradient(PHI)
-        isotropic = at.conductivity * at.laplacian(PHI) + dot(at.conductivity_gradient, gradient)
-        mismatch = dot(at.field, gradient) - EPSILON * dot(at.field, at.gradient(_W))
+        parallel = (1 - EPSILON) * parallel_diffusion(at, _W)
+        mismatch = dot(at.field, at.gradient(PHI)) - EPSILON * dot(at.field, at.gradient(_W))
         return {
-            "divergence": [isotropic + (1 - EPSILON) * _parallel_diffusion(at, _W) + at.source],
+            "divergence": [at.diffusion(PHI) + parallel + at.source],
             "parallel": [at.conductivity * mismatch],
         }
 
@@ -46,23 +42,5 @@ class PotentialForm(Scheme):
         return TwoField().weights(at, balance)
 
     def parallel_flux(self, at: Medium) -> Expression:
-        unit = at.field * np.sqrt(_inverse_strength_squared(at))
+        unit = at.field * np.sqrt(at.inverse_strength_squared)
         return dot(unit, at.gradient(_W)) * at.conductivity
-
-
-def _parallel_diffusion(at: Medium, unknown: Unknown) -> Expression:
-    """∇·(κ∇∥unknown) = ∇·(c (B·∇unknown) B), with c = κ/|B|²."""
-    field, jacobian, inverse = at.field, at.field_jacobian, _inverse_strength_squared(at)
-    c = at.conductivity * inverse
-    strength_slope = 2 * np.einsum("in,ijn->jn", field, jacobian) + at.guide_squared_gradient
-    c_slope = (at.conductivity_gradient - c * strength_slope) * inverse
-    spreading = (field * c_slope).sum(axis=0) + c * at.field_divergence
-    turning = np.einsum("ijn,jn->in", jacobian, field)
-    axes = range(at.dimension)
-    curving = dot(field, (dot(field, (unknown.d(i, j) for j in axes)) for i in axes))
-    return curving * c + dot(c * turning + spreading * field, at.gradient(unknown))
-
-
-def _inverse_strength_squared(at: Medium) -> Array:
-    """1/|B|², and zero on a null."""
-    return np.asarray(1 / np.where(at.strength_squared > 0, at.strength_squared, np.inf))

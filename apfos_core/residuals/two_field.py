@@ -32,10 +32,9 @@ class TwoField(Scheme):
 
     def residuals(self, at: Medium) -> dict[str, list[Expression]]:
         gradient = at.gradient(PHI)
-        isotropic = at.conductivity * at.laplacian(PHI) + dot(at.conductivity_gradient, gradient)
         parallel = dot(at.field, at.gradient(_S)) + at.field_divergence * _S
         return {
-            "divergence": [isotropic + (1 - EPSILON) * parallel + at.source],
+            "divergence": [at.diffusion(PHI) + (1 - EPSILON) * parallel + at.source],
             "parallel": [
                 at.conductivity * dot(at.field, gradient) - EPSILON * at.strength_squared * _S
             ],

@@ -1,11 +1,11 @@
 """The two stages of the search for ε*, and the search for the interval's ends."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from apfos_inverse.noise import Noise
 from apfos_inverse.profile import LinearFit, Profile
 from apfos_inverse.result import Interval
 
@@ -16,15 +16,15 @@ LATTICE: list[float] = np.log(
 ).tolist()
 
 _MOST_SOLVES = 15
-_LEAST_GAIN = 1e-3
+_LEAST_GAIN = 0.015
 _END_SLACK = 0.01
 _FINEST_STEP = 1e-11
 
-#: Positive where a fit at some ε* is excluded, and about linear in ε* near an interval's end.
+#: −1 at the best fit, 0 at an interval's end, and about linear in ε* on each side.
 Excess = Callable[[float, LinearFit], float]
 
 
-def descend(profile: Profile, noise: Callable[[], Noise]) -> list[float]:
+def descend(profile: Profile, excess: Excess) -> list[float]:
     """Stage two: close in on the best ε* near the best node. Returns the best after each step."""
     path = [profile.best]
     for _ in range(_MOST_SOLVES):
@@ -41,8 +41,9 @@ def descend(profile: Profile, noise: Callable[[], Noise]) -> list[float]:
             if neighbour != best
         ]
         trial = min(trials, key=lambda each: each.fun)
-        gain = (profile.at(best).squares - trial.fun) / noise().deviation ** 2
-        if gain < _LEAST_GAIN or abs(trial.x) < 10 * _FINEST_STEP:
+        # A gain this small, as a share of what would exclude an ε, is not worth a solve.
+        as_much_worse = replace(profile.at(best), squares=2 * profile.at(best).squares - trial.fun)
+        if excess(best, as_much_worse) < _LEAST_GAIN - 1 or abs(trial.x) < 10 * _FINEST_STEP:
             break
         profile.at(float(best + trial.x))
         path.append(profile.best)

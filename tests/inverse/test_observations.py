@@ -4,6 +4,7 @@ import pytest
 
 import apfos
 from apfos._spec.build import build
+from apfos_core.spectral.discretisation import Discretisation
 from apfos_core.spectral.solver import formulate
 from apfos_core.spectral.space import Space
 from apfos_inverse.observations import Observations
@@ -81,7 +82,7 @@ def test_many_rows_fold_into_few_with_the_same_misfit():
     formulation = formulate(build(PROBLEM).problem)
     space = Space(formulation.problem.geometry.axes, (6, 6))
     observations = Observations(generator.random((count, 2)), *(1 + generator.random((2, count))))
-    design = Design(observations, np.ones(count), formulation, space)
+    design = Design(observations, np.ones(count), Discretisation(formulation, space, 1))
     coefficients = generator.standard_normal(space.size)
 
     assert len(design.data) == space.size + 1

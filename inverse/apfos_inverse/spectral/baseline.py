@@ -39,7 +39,7 @@ def identify_baseline(
     formulation = replace(served.formulation, problem=unknowns.problem, scheme=NonAP())
     on = Discretisation(formulation, space, _OVERSAMPLING)
     responses = Responses(on, request.factor, unknowns.walls, backend, progress)
-    found = Round(responses, formulation, space, observations, search.LATTICE, request.robust)
+    found = Round(responses, observations, search.LATTICE, request.robust)
 
     best = found.profile.best
     gain = 1 + float(found.profile.at(best).coefficients[0]) if request.factor else 1.0

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from apfos_core.arrays import Array
-from apfos_core.residuals.formulation import Formulation
-from apfos_core.spectral.space import Space
+from apfos_core.spectral.discretisation import Discretisation
 from apfos_inverse.observations import Observations
 
 _CHUNK = 8192
@@ -19,11 +18,12 @@ class Design:
     it is. Weighted rows are in the units that make a stated error one.
     """
 
-    def __init__(
-        self, observations: Observations, trust: Array, formulation: Formulation, space: Space
-    ) -> None:
-        self._space, scales = space, formulation.scales
-        self._reference = formulation.problem.geometry.to_reference(observations.points).clip(0, 1)
+    def __init__(self, observations: Observations, trust: Array, on: Discretisation) -> None:
+        self._space = space = on.space
+        scales = on.functional.scales
+        self._reference = on.functional.problem.geometry.to_reference(observations.points).clip(
+            0, 1
+        )
         self._weights = observations.weights * scales.temperature
         self._values = (observations.values - scales.offset) / scales.temperature
         #: The weighted norm of an error of one in φ̂ at every observation.

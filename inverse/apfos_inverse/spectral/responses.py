@@ -39,7 +39,7 @@ class Responses:
         backend: Backend,
         progress: Progress,
     ) -> None:
-        self._on, self._backend, self._progress = on, backend, progress
+        self.on, self._backend, self._progress = on, backend, progress
         self._loads = [Load(own_terms=TERMS[factor])] if factor else []
         modes = {
             str(sites.face): walls.modes(sites.reference)
@@ -54,11 +54,11 @@ class Responses:
 
     def __call__(self, position: float) -> Response:
         if position not in self._solved:
-            epsilon, space = float(np.exp(position)), self._on.space
+            epsilon, space = float(np.exp(position)), self.on.space
             self._progress(f"trying epsilon = {epsilon:.3g} at degrees {space.degrees}")
-            balance = Balance(epsilon, aligned=self._on.functional.problem.geometry.follows_field)
+            balance = Balance(epsilon, aligned=self.on.functional.problem.geometry.follows_field)
             began = time.perf_counter()
-            trained = self._on.train(balance, self._backend, adapt=True, loads=self._loads)
+            trained = self.on.train(balance, self._backend, adapt=True, loads=self._loads)
             self.seconds = time.perf_counter() - began
             phis = [
                 each.series[0, *space.members.T] for each in (trained.expansion, *trained.extras)

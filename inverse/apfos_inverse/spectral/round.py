@@ -3,8 +3,6 @@
 import numpy as np
 
 from apfos_core.arrays import Array
-from apfos_core.residuals.formulation import Formulation
-from apfos_core.spectral.space import Space
 from apfos_inverse import search
 from apfos_inverse.exclusion import Exclusion
 from apfos_inverse.noise import Noise, robust_trust
@@ -26,23 +24,22 @@ class Round:
     def __init__(
         self,
         responses: Responses,
-        formulation: Formulation,
-        space: Space,
         observations: Observations,
         start: list[float],
         robust: bool,
+        error_per_residual: float = 0.0,
     ) -> None:
         self._responses, self._observations = responses, observations
         self.trust = np.ones(len(observations))
         self.path: list[float] = []
         for _ in range(_MOST_REWEIGHTINGS):
-            self._design = design = Design(observations, self.trust, formulation, space)
+            self._design = design = Design(observations, self.trust, responses.on)
             self.profile = Profile(self._columns, design.data)
             self.scan_path = []
             for node in sorted(start, reverse=True):
                 self.profile.at(node)
                 self.scan_path.append(self.profile.best)
-            self.descend(self.exclusion(0))
+            self.descend(self.exclusion(error_per_residual))
             if not robust or self._trust_has_settled():
                 break
             start = self.profile.nodes
@@ -50,7 +47,7 @@ class Round:
     def descend(self, test: Exclusion) -> None:
         """Look at every node that `test` leaves in doubt, and close in on the best."""
         search.cover(self.profile, test)
-        self.path += search.descend(self.profile, lambda: self.noise)
+        self.path += search.descend(self.profile, test)
 
     @property
     def noise(self) -> Noise:

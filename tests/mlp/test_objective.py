@@ -1,0 +1,60 @@
+"""The objective's other unknowns: ε, and a factor on part of the residuals."""
+
+import numpy as np
+import pytest
+
+from apfos._spec.build import build
+from apfos.schemes import PHI, Expression
+from apfos_core.mlp.objective import NetworkObjective
+from apfos_core.mlp.recipe import Recipe
+from apfos_core.mlp.terms import forward_terms
+from apfos_core.optimisers.descent import Descent, Stage
+from apfos_core.optimisers.levenberg_marquardt import LevenbergMarquardt
+from apfos_core.optimisers.objective import Trailing
+from apfos_core.registry import open_backend
+from apfos_core.residuals.functional import Term
+from apfos_core.sites import scattered_sites
+from apfos_core.spectral.solver import formulate
+from networks import gentle
+
+TRUE_EPSILON = 0.3
+
+
+def fitted(objective, x, iterations):
+    descent = Descent(objective, [Stage(LevenbergMarquardt(), iterations)], x)
+    descent.finish()
+    return descent.position.best.x
+
+
+@pytest.fixture
+def observed():
+    built, recipe = build(gentle(TRUE_EPSILON)), Recipe(depth=2, width=8, points=200)
+    formulation = formulate(built.problem)
+    sites, scales = scattered_sites(built.problem.geometry, 100, 5), formulation.scales
+    misfit = PHI - (built.exact(sites.points) - scales.offset) / scales.temperature
+    terms = [
+        *forward_terms(formulation, 0.1, recipe),
+        Term("data", sites, misfit, np.full(100, 10)),
+    ]
+    return recipe.architecture(formulation), terms
+
+
+def test_epsilon_trains_with_the_weights_and_alone(observed):
+    architecture, terms = observed
+    objective = NetworkObjective(architecture, terms, None, 1, open_backend("tape"))
+    x = fitted(objective, np.append(architecture.initial_weights(0), np.log(0.1)), 120)
+    assert np.exp(x[-1]) == pytest.approx(TRUE_EPSILON, rel=0.01)
+    alone = fitted(Trailing(objective, x[:-1]), np.log([0.01]), 30)
+    assert np.exp(alone) == pytest.approx(TRUE_EPSILON, rel=0.01)
+
+
+def test_a_factor_has_its_own_column(observed):
+    architecture, terms = observed
+    extra = [0.5 * PHI + 1 if term.name == "divergence" else Expression({}) for term in terms]
+    objective = NetworkObjective(architecture, terms, None, 1, open_backend("tape"), [extra])
+    x = np.append(architecture.initial_weights(0), [-1.0, 0.3])
+    step = 1e-6 * np.eye(len(x))[-1]
+    difference = (objective.residuals(x + step) - objective.residuals(x - step)) / 2e-6
+    column = np.concatenate(list(objective.jacobian(x)))[:, -1]
+    assert np.count_nonzero(column) == 200
+    np.testing.assert_allclose(column, difference, atol=1e-8)
