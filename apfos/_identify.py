@@ -13,10 +13,10 @@ from apfos._spec.load import load
 from apfos._spec.problem import Problem
 from apfos._spec.solver import SolverTable
 from apfos._summary import summarise
-from apfos._warnings import collected_warnings
 from apfos_core import problem as core
 from apfos_core.autodiff import AutodiffBackend
 from apfos_core.errors import InputError
+from apfos_core.log import collected_warnings
 from apfos_core.mlp.recipe import Recipe, paper_recipe
 from apfos_core.outcome import Progress, silent
 from apfos_core.registry import open_backend
@@ -76,6 +76,11 @@ def _request(problem: Problem) -> Request:
             'fit.factor: the non-AP network cannot fit one; use solver.scheme = "apfos"'
         )
     request = Request(fit.factor, fit.loss == "robust", joint_stage_one=fit.stage_one != "epsilon")
+    # The non-AP baseline borrows the space that the global basis grew to.
+    borrows = solver.scheme == "non-ap" and solver.model != "mlp"
+    if borrows and (solver.basis == "patches" or problem.domain.polygon or problem.domain.wall):
+        raise InputError('solver.scheme: patches need "apfos"; use that, or solver.model = "mlp"')
+    request = replace(request, basis="global" if borrows else solver.basis)
     if "tolerance" in solver.model_fields_set and solver.model != "mlp":
         request = replace(request, tolerance=solver.tolerance)
     return replace(request, first_guess=fit.first_guess or request.first_guess)

@@ -12,13 +12,14 @@ from apfos._spec.load import load
 from apfos._spec.problem import Problem
 from apfos._spec.solver import SolverTable
 from apfos._summary import summarise
-from apfos._warnings import collected_warnings
 from apfos_core import problem as core
+from apfos_core.adaptive import adapt
 from apfos_core.autodiff import AutodiffBackend
 from apfos_core.backend import Backend
 from apfos_core.boundary import Free
 from apfos_core.errors import InputError
 from apfos_core.heat_audit import heat_balance
+from apfos_core.log import collected_warnings
 from apfos_core.mlp.checkpoint import Checkpoint
 from apfos_core.mlp.solver import solve_network
 from apfos_core.outcome import Progress, silent
@@ -28,8 +29,7 @@ from apfos_core.residuals.non_ap import NonAP
 from apfos_core.residuals.scheme import Scheme
 from apfos_core.scales import measure_scales
 from apfos_core.solved import Solved
-from apfos_core.spectral.refinement import refine
-from apfos_core.spectral.solver import conclude, solve_spectral
+from apfos_core.spectral.solver import formulate
 from apfos_core.well_posed import require_well_posed
 
 # The non-AP flux is divided by ε, and its square must not overflow.
@@ -105,14 +105,12 @@ def _spectral(
     backend: Backend,
     progress: Progress,
 ) -> Solved:
-    if scheme is None:
-        return solve_spectral(problem, epsilon, solver.goal, backend, progress)
-    warn_if_rough(scheme, problem)
-    formulation = Formulation(problem, measure_scales(problem), scheme)
-    solved = conclude(
-        formulation, refine(formulation, epsilon, solver.goal, backend, progress), backend
-    )
-    return replace(solved, heat_balance=heat_balance(solved.temperature))
+    formulation = formulate(problem)
+    if scheme:
+        warn_if_rough(scheme, problem)
+        formulation = replace(formulation, scheme=scheme)
+    solved = adapt(formulation, epsilon, solver.goal, backend, progress, solver.basis).conclude()
+    return replace(solved, heat_balance=heat_balance(solved.temperature)) if scheme else solved
 
 
 def _checkpoint(

@@ -22,11 +22,18 @@ def summarise(
             "the heat balance is out by %.0f%%, so the heat flux is no more accurate than that",
             100 * solved.heat_balance.imbalance,
         )
+    name, device = solver.backend, backend.device
+    if solved.details.get("basis") == "patches" and name != SolverTable().backend:
+        name, device = SolverTable().backend, "cpu"
+        _log.warning(
+            "this problem was solved on patches, whose sparse algebra is SciPy's, and not on %s",
+            solver.backend,
+        )
     summary: dict[str, Any] = {
         "status": str(solved.status),
         "advice": solved.status.advice,
-        "backend": solver.backend,
-        "device": backend.device,
+        "backend": name,
+        "device": device,
         "model": solver.model,
         "scheme": solver.scheme,
         "seconds": seconds,

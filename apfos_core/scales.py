@@ -27,6 +27,10 @@ class Scales:
     def flux(self) -> float:
         return self.conductivity * self.temperature / self.length
 
+    def level(self, phi: Array) -> Array:
+        """φ̂ from φ."""
+        return (phi - self.offset) / self.temperature
+
 
 def measure_scales(problem: Problem) -> Scales:
     inside = scattered_sites(problem.geometry, _PROBES, seed=0)

@@ -15,13 +15,14 @@ class Sites:
     """Points inside a geometry, or on one `face`, in the user's units.
 
     `reference` (N, d) holds their reference coordinates, and `weights` (N,) a quadrature rule
-    over those.
+    over those. `outward` is as in a Spread.
     """
 
     geometry: Geometry
     reference: Array
     weights: Array
     face: str | None = None
+    outward: Array | None = None
 
     @cached_property
     def points(self) -> Array:
@@ -52,14 +53,18 @@ class Sites:
     @property
     def _outward(self) -> Array:
         assert self.face is not None
+        if self.outward is not None:
+            return np.asarray((self.outward[:, None] * self.chart_derivatives[0]).sum(axis=0))
         axis, side = self.geometry.faces[self.face]
         return np.asarray((2 * side - 1) * self.chart_derivatives[0][axis])
 
 
 def scattered_sites(geometry: Geometry, count: int, seed: int, face: str | None = None) -> Sites:
     """Quasi-random sites, even in the reference coordinates."""
-    reference = qmc.Halton(geometry.dimension, seed=seed).random(count)
-    if face is not None:
-        axis, side = geometry.faces[face]
-        reference[:, axis] = side
-    return Sites(geometry, reference, np.full(count, 1 / count), face)
+    return spread_sites(geometry, qmc.Halton(geometry.dimension, seed=seed).random(count), face)
+
+
+def spread_sites(geometry: Geometry, even: Array, face: str | None = None) -> Sites:
+    """Sites from points that are even in the unit cube."""
+    reference, size, outward = geometry.spread(even, face)
+    return Sites(geometry, reference, np.full(len(even), size / len(even)), face, outward)

@@ -21,5 +21,5 @@ class Solved:
     status: Status
     error_estimate: float
     heat_balance: HeatBalance
-    details: dict[str, object]
+    details: dict[str, Any]
     history: History | None = None

@@ -33,6 +33,10 @@ class Temperature:
         scaled = self._evaluate(lambda _: [PHI], points, off_pole=False)
         return scales.offset + scales.temperature * scaled[:, 0]
 
+    def scaled_phi(self, sites: Sites) -> Array:
+        """φ̂."""
+        return self.model.values([PHI], self.epsilon, sites, self.formulation.scales.length)[0]
+
     def heat_flux(self, points: Array) -> Array:
         """−u, shape (N, d)."""
         formulation = self.formulation
@@ -50,7 +54,8 @@ class Temperature:
         chunks = []
         for start in range(0, len(points), _CHUNK):
             reference = geometry.to_reference(points[start : start + _CHUNK]).clip(0, 1)
-            reference = geometry.off_pole(reference) if off_pole else reference
+            if off_pole:
+                reference = geometry.off_pole(reference, self.model.pole_clearance)
             sites = Sites(geometry, reference, np.ones(len(reference)))
             values = self.model.values(expressions(sites), self.epsilon, sites, length)
             chunks.append(np.stack(values, axis=1))

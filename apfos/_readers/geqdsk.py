@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import shapely
 from scipy.constants import mu_0
 
 from apfos._readers.geqdsk_records import Records, split_records
@@ -26,12 +27,14 @@ _CURRENT = 10
 _PSI_SLACK = 0.05
 _LEAST_OUTLINE = 8
 _CURRENT_SLACK = 1.6
+_MOST_OF_WALL = 0.999
 
 
 def read_geqdsk(path: Path, coordinates: tuple[str, ...] = ("R", "Z")) -> Equilibrium:
     with blaming(path):
         records = _in_wb_per_radian(_checked(split_records(read_text(path))), path.name)
-        return _equilibrium(records, coordinates)
+        order = ["RZ".index(name) for name in coordinates]
+        return replace(_equilibrium(records, coordinates), wall=_wall(records)[:, order])
 
 
 def _checked(records: Records) -> Records:
@@ -70,6 +73,24 @@ def _outline(records: Records, bounds: Array) -> Array:
         ((bounds[0] <= points) & (points <= bounds[1])).all(axis=1) & (points[:, 0] > 0)
     ]
     return np.asarray(points if len(np.unique(points, axis=0)) >= _LEAST_OUTLINE else points[:0])
+
+
+def _wall(records: Records) -> Array:
+    """The limiter as a simple polygon; empty if the file holds none that is whole.
+
+    Writers put zeros before it, declare more points than they write, and double back on it.
+    """
+    points = records.limiter[: len(records.limiter) // 2 * 2].reshape(-1, 2)
+    points = points[(points[:, 0] != 0).argmax() if len(points) else 0 :][: records.limiter_count]
+    points = points[np.cumprod((points[:, 0] > 0) & np.isfinite(points).all(axis=1)) > 0]
+    if len(points) < 4 or (len(points) < records.limiter_count and (points[0] != points[-1]).any()):
+        return points[:0]
+    if not (shape := shapely.Polygon(points)).is_valid:
+        parts = shapely.get_parts(shapely.make_valid(shape, method="structure"))
+        shape = max(parts, key=shapely.area, default=shape)
+        if not shape.area > _MOST_OF_WALL * shapely.area(parts).sum():
+            return points[:0]
+    return np.array(shape.exterior.coords[:-1])
 
 
 def _psi_range(scalars: Array, psi: Function, axis: Array, outline: Array) -> tuple[float, float]:

@@ -23,12 +23,18 @@ _LEAST_NODES = 6
 
 @dataclass(frozen=True)
 class Records:
-    """The 20 `scalars`, F on even steps of ψ, ψ as (R, Z), and the boundary (N, 2), maybe empty."""
+    """The 20 `scalars`, F on even steps of ψ, ψ as (R, Z), and two outlines (N, 2).
+
+    Either may be empty. `limiter` is all that follows the boundary, which should be
+    `limiter_count` points.
+    """
 
     scalars: Array
     poloidal_current: Array
     psi: Array
     boundary: Array
+    limiter: Array
+    limiter_count: int
 
 
 def split_records(text: str) -> Records:
@@ -59,6 +65,8 @@ def split_records(text: str) -> Records:
         poloidal_current=_values(words[_SCALARS : _SCALARS + columns]),
         psi=_values(words[psi_start : psi_start + columns * rows]).reshape(rows, columns).T,
         boundary=_values(boundary).reshape(-1, 2),
+        limiter=_values(words[end + 2 + boundary_size :]),
+        limiter_count=int(words[end + 1]) if len(words) > end + 1 else 0,
     )
 
 

@@ -1,9 +1,7 @@
 """Opens a saved result."""
 
-import logging
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 
 from apfos._results import folder
@@ -13,8 +11,10 @@ from apfos._spec.problem import PATH_KEYS, Problem, anchor_paths
 from apfos_core.arrays import Array
 from apfos_core.errors import InputError, blaming
 from apfos_core.geometries.base import Geometry
+from apfos_core.log import quietly
 from apfos_core.mlp.network import Network
 from apfos_core.model import Model
+from apfos_core.patches.patchwork import Patchwork
 from apfos_core.residuals.catalogue import FORMS, saved_form
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.scheme import Scheme
@@ -23,7 +23,8 @@ from apfos_core.spectral.expansion import Expansion
 from apfos_core.temperature import Temperature
 
 _MODELS: dict[str, Callable[[dict[str, Array], Geometry], Model]] = {
-    "spectral": Expansion.from_arrays,
+    "global": Expansion.from_arrays,
+    "patches": Patchwork.from_arrays,
     "mlp": Network.from_arrays,
 }
 
@@ -42,10 +43,10 @@ def load_result(directory: str | os.PathLike[str], *, scheme: Scheme | None = No
                 if path := tables.get(table, {}).get(key):
                     _require_unchanged(path, table)
             problem = Problem(**tables)
-            with _warnings_withheld():
+            with quietly():  # The inputs' warnings stand in the summary.
                 built = build(problem).problem
             scheme, scales = _scheme(manifest["form"], scheme), Scales(**manifest["scales"])
-            model = _MODELS[summary["model"]](arrays, built.geometry)
+            model = _MODELS[summary.get("basis", summary["model"])](arrays, built.geometry)
             temperature = Temperature(
                 Formulation(built, scales, scheme),
                 manifest["epsilon"],
@@ -74,14 +75,3 @@ def _scheme(form: str, given: Scheme | None) -> Scheme:
 def _require_unchanged(path: Path, table: str) -> None:
     if not path.is_file() or folder.input_name(table, path.read_bytes(), path.suffix) != path.name:
         raise InputError(f"its copy of an input, {path.name}, is missing or changed; restore it")
-
-
-@contextmanager
-def _warnings_withheld() -> Iterator[None]:
-    """The inputs' warnings were given when the result was made, and stand in its summary."""
-    log = logging.getLogger("apfos")
-    log.disabled, before = True, log.disabled
-    try:
-        yield
-    finally:
-        log.disabled = before

@@ -1,17 +1,21 @@
 """The `domain` table."""
 
-from typing import ClassVar, Self
+import re
+from typing import Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from apfos._spec.table import BadKeyError, Table
 from apfos._spec.values import Number, Positive, check_coordinate_name
 from apfos_core.errors import blaming, suggestion
 from apfos_core.fields.equilibrium import Equilibrium
+from apfos_core.geometries.annulus import Annulus
 from apfos_core.geometries.base import Geometry
 from apfos_core.geometries.box import Box
 from apfos_core.geometries.disc import Disc
 from apfos_core.geometries.flux_surface import FluxSurface
+from apfos_core.geometries.polygon import Polygon
 
 
 class DiscTable(Table):
@@ -19,26 +23,70 @@ class DiscTable(Table):
     radius: Positive
 
 
-class DomainTable(Table):
-    reserved: ClassVar = ("annulus", "polygon")
+class AnnulusTable(Table):
+    centre: dict[str, Number]
+    inner_radius: Positive
+    outer_radius: Positive
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.inner_radius >= self.outer_radius:
+            raise BadKeyError("it should be less than outer_radius", "inner_radius")
+        return self
+
+
+class PolygonTable(Table):
+    """`faces` names each side, from its corner to the next."""
+
+    corners: dict[str, tuple[Number, ...]]
+    faces: tuple[str, ...] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        counts = {len(each) for each in self.corners.values()}
+        if len(self.corners) != 2 or len(counts) != 1:
+            example = "{ x = [0, 1, 0], z = [0, 0, 1] }"
+            raise BadKeyError(f"give two lists of one length, as in {example}", "corners")
+        (count,) = counts
+        closed = count > 0 and all(each[0] == each[-1] for each in self.corners.values())
+        if self.faces is not None and len(self.faces) not in (count, count - closed):
+            raise BadKeyError(f"give a name for each of the {count - closed} sides", "faces")
+        for name in self.faces or ():
+            if name == "default" or not re.fullmatch(r"[\w-]+", name):
+                raise BadKeyError(f"{name!r:.60} cannot name a face; use a word", "faces")
+        return self
+
+    def build(self, radius_axis: int | None) -> Polygon:
+        corners = np.array(list(self.corners.values())).T
+        names = np.resize(self.faces or "wall", len(corners)).tolist()
+        with blaming("domain.polygon"):
+            return Polygon(tuple(self.corners), corners, names, radius_axis)
+
+
+class DomainTable(Table):
     box: dict[str, tuple[Number, Number]] | None = None
     disc: DiscTable | None = None
+    annulus: AnnulusTable | None = None
+    polygon: PolygonTable | None = None
     flux_surface: Positive | None = None
+    wall: Literal[True] | None = None
     periodic: tuple[str, ...] = ()
     axisymmetric: bool | None = None
 
     @property
     def coordinates(self) -> tuple[str, ...]:
-        if self.disc:
-            return tuple(self.disc.centre)
+        if circle := self.disc or self.annulus:
+            return tuple(circle.centre)
+        if self.polygon:
+            return tuple(self.polygon.corners)
         return ("R", "Z") if self.box is None else tuple(self.box)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.require_one_of("box", "disc", "flux_surface")
-        if self.disc and len(self.coordinates) != 2:
-            raise BadKeyError("give two coordinates, as in { x = 0, z = 0 }", "disc", "centre")
+        self.require_one_of("box", "disc", "annulus", "polygon", "flux_surface", "wall")
+        if (self.disc or self.annulus) and len(self.coordinates) != 2:
+            key = "disc" if self.disc else "annulus"
+            raise BadKeyError("give two coordinates, as in { x = 0, z = 0 }", key, "centre")
         if len(self.coordinates) not in (2, 3):
             raise BadKeyError("give two or three axes, as in { x = [0, 1], z = [0, 1] }", "box")
         for name in self.coordinates:
@@ -60,17 +108,20 @@ class DomainTable(Table):
         return self
 
     def build(self, equilibrium: Equilibrium | None) -> Geometry:
-        if self.flux_surface:
-            return self._inside_flux_surface(self.flux_surface, equilibrium)
+        if (self.flux_surface or self.wall) and equilibrium is None:
+            advice = "it needs an equilibrium; give field.geqdsk"
+            if self.wall:
+                raise BadKeyError(advice, "domain", "wall")
+            raise BadKeyError(f"{advice} or field.solovev", "domain", "flux_surface")
         radius_axis = self._radius_axis(implied=equilibrium is not None)
-        geometry: Geometry
-        if self.disc:
-            geometry = Disc(self.disc.centre, self.disc.radius, radius_axis)
-        else:
-            geometry = Box(self.box or {}, self.periodic, radius_axis)
+        if self.flux_surface and equilibrium:
+            with blaming("domain.flux_surface"):
+                return FluxSurface(equilibrium, self.flux_surface)
+        geometry = self._shape(equilibrium, radius_axis)
         if radius_axis is not None:
             name, nearest = self.coordinates[radius_axis], geometry.bounds[0, radius_axis]
-            if nearest < 0 or (self.disc and nearest == 0) or name in self.periodic:
+            is_round = self.disc or self.annulus
+            if nearest < 0 or (is_round and nearest == 0) or name in self.periodic:
                 raise BadKeyError(
                     f"{name} is the radius in axisymmetric coordinates, so it can be neither "
                     "negative nor periodic",
@@ -80,16 +131,20 @@ class DomainTable(Table):
             _require_covered(geometry, equilibrium)
         return geometry
 
-    def _inside_flux_surface(self, level: float, equilibrium: Equilibrium | None) -> Geometry:
-        if equilibrium is None:
-            raise BadKeyError(
-                "it needs an equilibrium; give field.geqdsk or field.solovev",
-                "domain",
-                "flux_surface",
-            )
-        self._radius_axis(implied=True)
-        with blaming("domain.flux_surface"):
-            return FluxSurface(equilibrium, level)
+    def _shape(self, equilibrium: Equilibrium | None, radius_axis: int | None) -> Geometry:
+        if self.disc:
+            return Disc(self.disc.centre, self.disc.radius, radius_axis)
+        if ring := self.annulus:
+            return Annulus(ring.centre, ring.inner_radius, ring.outer_radius, radius_axis)
+        if self.polygon:
+            return self.polygon.build(radius_axis)
+        if self.box:
+            return Box(self.box, self.periodic, radius_axis)
+        if equilibrium is None or equilibrium.wall is None or not len(equilibrium.wall):
+            advice = "the equilibrium has no whole limiter; give its corners as domain.polygon"
+            raise BadKeyError(advice, "domain", "wall")
+        wall = equilibrium.wall
+        return Polygon(self.coordinates, wall, ["wall"] * len(wall), radius_axis)
 
     def _radius_axis(self, implied: bool) -> int | None:
         if implied and self.axisymmetric is False:
@@ -112,6 +167,6 @@ def _require_covered(geometry: Geometry, equilibrium: Equilibrium) -> None:
         if low < first - slack[axis] or high > last + slack[axis]:
             raise BadKeyError(
                 f"{name} runs from {low:g} to {high:g}, but the equilibrium covers only "
-                f"{first:g} to {last:g} m; shrink the domain",
+                f"{first:g} to {last:g} m; choose a domain inside that",
                 "domain",
             )

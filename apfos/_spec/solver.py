@@ -1,13 +1,14 @@
 """The `solver` table."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import Field, model_validator
 
 from apfos._spec.stage import OptimiserName, StageTable
 from apfos._spec.table import BadKeyError, Table
 from apfos._spec.values import Count, Positive, Seed, one_of
+from apfos_core.adaptive import BasisChoice
 from apfos_core.mlp.recipe import Recipe, paper_recipe
 from apfos_core.outcome import Goal
 
@@ -30,6 +31,7 @@ class SolverTable(Table):
     max_seconds: Positive = 300.0
     max_memory_gb: Positive = 4.0
     seed: Seed = 0
+    basis: Annotated[BasisChoice, one_of(*get_args(BasisChoice))] = "auto"
 
     recipe: Annotated[str, one_of("paper")] | None = None
     form: Annotated[str, one_of("two-field", "potential", "flux", "frame")] | None = None
@@ -50,6 +52,8 @@ class SolverTable(Table):
             self._default(model="mlp", max_seconds=_PAPER_SECONDS)
         if self.model == "mlp":
             self._default(tolerance=_NETWORK_TOLERANCE)
+            if self.basis != "auto":
+                raise BadKeyError("it is for the spectral model; remove it", "basis")
         else:
             self._refuse_network_keys()
         if self.stages == ():

@@ -5,9 +5,9 @@ import math
 import numbers
 import re
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from apfos_core.errors import InputError, suggestion
 from apfos_core.functions.parser import constant
@@ -47,13 +47,13 @@ def check_coordinate_name(name: str) -> None:
         )
 
 
-def one_of(*choices: str) -> AfterValidator:
-    def check(word: str) -> str:
-        if word not in choices:
-            raise InputError(f"unknown choice {word!r:.60}; {suggestion(word, choices)}")
+def one_of(*choices: str) -> PlainValidator:
+    def check(word: Any) -> Any:
+        if not isinstance(word, str) or word not in choices:
+            raise InputError(f"unknown choice {word!r:.60}; {suggestion(str(word), choices)}")
         return word
 
-    return AfterValidator(check)
+    return PlainValidator(check, json_schema_input_type=Literal[choices])
 
 
 Number = Annotated[float, BeforeValidator(_number)]

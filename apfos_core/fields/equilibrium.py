@@ -12,7 +12,7 @@ class Equilibrium:
     """B = (−∂ψ/∂Z, ∂ψ/∂R, F)/R, with ψ in Wb/rad, known inside the box `bounds` (2, 2).
 
     The coordinates are R and Z in either order. `psi_axis` and `psi_boundary` are where the
-    normalised ψ is 0 and 1.
+    normalised ψ is 0 and 1. `wall` has the corners (N, 2) of the vessel, if they are known.
     """
 
     psi: Function
@@ -21,6 +21,7 @@ class Equilibrium:
     psi_axis: float
     psi_boundary: float
     bounds: Array
+    wall: Array | None = None
 
     @property
     def radius_axis(self) -> int:

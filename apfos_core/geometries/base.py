@@ -1,7 +1,9 @@
 """What the core asks of a domain."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from enum import Enum
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from apfos_core.arrays import Array, Mask
 #: How far outside, in reference coordinates, a point may lie and still count as on the wall.
 #: It admits wall points that were printed with six digits.
 WALL_SLACK = 1e-5
-_POLE_CLEARANCE = 1e-5
+POLE_CLEARANCE = 1e-5
 
 
 class Axis(Enum):
@@ -29,20 +31,32 @@ class Face(NamedTuple):
     side: int
 
 
+class Spread(NamedTuple):
+    """Points ξ that are even over a part of this `size` in ξ.
+
+    On a face that is no side of the chart, `outward` (d, N) is its unit normal in ξ.
+    """
+
+    reference: Array
+    size: float
+    outward: Array | None
+
+
 class Geometry(ABC):
     """A domain, and its chart between points x and reference coordinates ξ in [0, 1]^d.
 
     `bounds` (2, d) is a box around it. `radius_axis` is the index of R in axisymmetric
     coordinates, and None in Cartesian ones. `follows_field` says that the first reference
-    coordinate is constant along field lines.
+    coordinate is constant along field lines, and `fills_chart` that every ξ is in the domain.
     """
 
     coordinates: tuple[str, ...]
     axes: tuple[Axis, ...]
-    faces: dict[str, Face]
+    faces: Mapping[str, Face]
     bounds: Array
     radius_axis: int | None = None
     follows_field: bool = False
+    fills_chart: bool = True
 
     @property
     def dimension(self) -> int:
@@ -71,10 +85,28 @@ class Geometry(ABC):
         distance = np.abs(self.to_reference(points) - 0.5)
         return np.asarray((distance <= 0.5 + WALL_SLACK).all(axis=1))
 
-    def off_pole(self, reference: Array) -> Array:
+    def off_pole(self, reference: Array, clearance: float = POLE_CLEARANCE) -> Array:
         """Move points a little way off a pole, where the chart has no derivative."""
-        least = [_POLE_CLEARANCE if self._has_pole(k) else -np.inf for k in range(self.dimension)]
+        least = [clearance if self._has_pole(k) else -np.inf for k in range(self.dimension)]
         return np.maximum(reference, least)
+
+    def spread(self, even: Array, face: str | None) -> Spread:
+        """Take points (N, d) that are even in the unit cube to the inside, or to a face."""
+        if face is None:
+            return Spread(even, 1.0, None)
+        reference = even.copy()
+        reference[:, self.faces[face].axis] = self.faces[face].side
+        return Spread(reference, 1.0, None)
+
+    def tiles(self, across: int) -> list[Array]:
+        """Convex polygons that cover a 2D domain in ξ, corner to corner and anticlockwise."""
+        steps = list(pairwise(np.linspace(0, 1, across + 1)))
+        return [np.array([(a, c), (b, c), (b, d), (a, d)]) for a, b in steps for c, d in steps]
+
+    def face_at(self, reference: Array) -> str | None:
+        """The face under one point on the edge of the tiles, or None on a pole."""
+        on = (name for name, (axis, side) in self.faces.items() if reference[axis] == side)
+        return next(on, None)
 
     def _has_pole(self, axis: int) -> bool:
         return self.axes[axis] is Axis.RADIAL

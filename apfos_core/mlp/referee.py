@@ -11,11 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from apfos_core.adaptive import adapt
 from apfos_core.arrays import Array, root_mean_square
 from apfos_core.backend import Backend
+from apfos_core.log import quietly
 from apfos_core.model import Model
 from apfos_core.outcome import Goal, Status
-from apfos_core.residuals.catalogue import FORMS
+from apfos_core.residuals.catalogue import is_built_in
 from apfos_core.residuals.expression import Expression
 from apfos_core.residuals.flux_form import FluxForm
 from apfos_core.residuals.formulation import Formulation
@@ -23,8 +25,6 @@ from apfos_core.residuals.medium import Medium
 from apfos_core.residuals.non_ap import NonAP
 from apfos_core.residuals.scheme import PHI, Scheme
 from apfos_core.sites import scattered_sites
-from apfos_core.spectral.circulation import remove_circulation
-from apfos_core.spectral.refinement import refine
 from apfos_core.spectral.solver import formulate
 
 _PROBES = 8192
@@ -73,18 +73,19 @@ class Referee:
 
     def flux_gap(self, model: Model) -> float:
         """The relative L2 distance from the reference's flux, which does not circulate."""
-        reference = remove_circulation(self._refined, self._host)
+        with quietly():
+            reference = self._refined.conclude().temperature
         medium = self._own.medium(self._probes.points)
         theirs = self._values(model, self._judged.scheme.flux(medium))
-        ours = self._values(reference, self._own.scheme.flux(medium))
+        ours = self._values(reference.model, reference.formulation.scheme.flux(medium))
         size = max(self._norm(np.hypot.reduce(ours)), _LEAST_VARIATION)
         return self._norm(np.hypot.reduce(theirs - ours)) / size
 
     def _solve(self, tolerance: float, seconds_left: float) -> None:
         began, scales = time.perf_counter(), self._own.scales
         goal = replace(self._goal, tolerance=tolerance, seconds=min(self._allowance, seconds_left))
-        refined = refine(self._own, self._epsilon, goal, self._host)
-        phi = self._values(refined.expansion, [PHI])[0]
+        refined = adapt(self._own, self._epsilon, goal, self._host)
+        phi = refined.temperature.scaled_phi(self._probes)
         size = max(self._norm(phi + scales.offset / scales.temperature), _NEGLIGIBLE)
         self._refined, self._phi, self._size = refined, phi, size
         self.last_seconds = time.perf_counter() - began
@@ -99,9 +100,9 @@ class Referee:
 
 
 def _independent(formulation: Formulation) -> Formulation:
-    """A scheme of the user's own may change the equation, so it must judge itself."""
+    """A scheme of the user's own must judge itself."""
     scheme = formulation.scheme
-    if type(scheme) in FORMS.values():
+    if is_built_in(scheme):
         return replace(formulation, scheme=formulate(formulation.problem).scheme)
     return (
         replace(formulation, scheme=_HeatedAs(scheme)) if isinstance(scheme, NonAP) else formulation

@@ -14,7 +14,7 @@ from apfos_core.residuals.flux_form import FluxForm
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.functional import Functional, Term
 from apfos_core.residuals.weights import ACROSS_FIELD, Balance
-from apfos_core.sites import Sites, scattered_sites
+from apfos_core.sites import Sites, scattered_sites, spread_sites
 
 _ALONG_FIELD = 50.0
 _VALUE = 50.0
@@ -94,8 +94,5 @@ def _holds_value(formulation: Formulation, face: str) -> bool:
 
 
 def _random_sites(geometry: Geometry, count: int, seed: int, face: str | None = None) -> Sites:
-    reference = np.random.default_rng(seed).random((count, geometry.dimension))
-    if face is not None:
-        axis, side = geometry.faces[face]
-        reference[:, axis] = side
-    return Sites(geometry, reference, np.full(count, 1 / count), face)
+    even = np.random.default_rng(seed).random((count, geometry.dimension))
+    return spread_sites(geometry, even, face)

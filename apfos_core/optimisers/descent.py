@@ -16,10 +16,11 @@ _NO_GAIN = 0.99
 
 @dataclass(frozen=True)
 class Stage:
-    """An optimiser, run until it stalls or has done its `iterations`."""
+    """An optimiser, run until it has done its `iterations` or, if it `may_stall`, stalls."""
 
     optimiser: Optimiser
     iterations: int | None = None
+    may_stall: bool = True
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class Descent:
         now = self.position
         if now.in_stage >= (self.stages[now.stage].iterations or math.inf):
             return Status.MAX_ITERATIONS
-        if now.idle >= self.optimiser.patience:
+        if self.stages[now.stage].may_stall and now.idle >= self.optimiser.patience:
             return Status.STALLED
         state = self.optimiser.step(self.objective, now.state)
         if isinstance(state, Status):

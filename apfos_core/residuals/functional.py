@@ -9,10 +9,12 @@ import numpy as np
 from apfos_core.arrays import Array
 from apfos_core.boundary import Inflow, Transfer, Value
 from apfos_core.errors import InputError
+from apfos_core.functions.base import Function
 from apfos_core.residuals.expression import Coefficient, Expression, dot
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.scheme import PHI
 from apfos_core.residuals.weights import INFLOW, Balance
+from apfos_core.scales import Scales
 from apfos_core.sites import Sites
 
 _GRAZING = 1e-8
@@ -84,17 +86,15 @@ class Functional:
         weight: Coefficient
         match self.problem.boundary[sites.face]:
             case Value(value):
-                residuals = {"": PHI - (value(points) - scales.offset) / scales.temperature}
+                residuals = {"": PHI - scales.level(value(points))}
                 name, weight = "value", balance.value
             case Inflow(inflow):
                 given = inflow(points) / scales.flux
                 residuals = self.scheme.inflow_residuals(medium, sites.normal, given)
                 name, weight = "inflow", INFLOW / conductivity
             case Transfer(transfer, ambient):
-                rate = transfer(points) * (scales.length / scales.conductivity)
-                if rate.min() < 0:
-                    raise InputError(f"{transfer.label}: it must not be negative")
-                gap = (ambient(points) - scales.offset) / scales.temperature - PHI
+                rate = transfer_rate(transfer, points, scales)
+                gap = scales.level(ambient(points)) - PHI
                 residuals = self.scheme.inflow_residuals(medium, sites.normal, rate * gap)
                 # As the rate grows, this turns from an inflow into a value.
                 name, weight = "transfer", 1 / (conductivity / INFLOW + rate / balance.value)
@@ -102,3 +102,10 @@ class Functional:
                 return []
         share = np.sqrt(sites.measure * scales.length / self._volume)
         return [Term(name + key, sites, each, share * weight) for key, each in residuals.items()]
+
+
+def transfer_rate(transfer: Function, points: Array, scales: Scales) -> Array:
+    rate = transfer(points) * (scales.length / scales.conductivity)
+    if rate.min() < 0:
+        raise InputError(f"{transfer.label}: it must not be negative")
+    return rate

@@ -1,6 +1,5 @@
 """The baseline that is not asymptotic-preserving."""
 
-
 from apfos_core.arrays import Array
 from apfos_core.residuals.expression import EPSILON, OVER_EPSILON, Coefficient, Expression, dot
 from apfos_core.residuals.medium import Medium

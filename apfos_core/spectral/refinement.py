@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from apfos_core.backend import Backend
-from apfos_core.outcome import Goal, Progress, Status, silent
+from apfos_core.outcome import Goal, Progress, Status
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.weights import Balance
 from apfos_core.spectral import growth
 from apfos_core.spectral.audit import Audit, Inspection
 from apfos_core.spectral.discretisation import Discretisation
-from apfos_core.spectral.estimate import absolute_error, relative_error
+from apfos_core.spectral.estimate import Sizes, absolute_error
 from apfos_core.spectral.expansion import Expansion
 
 _SMOOTH_OVERSAMPLING = 1.1
@@ -20,8 +20,8 @@ _ROUGH_OVERSAMPLING = 2.0
 # A residual this much larger between the training points than on them means rough data.
 _ALIASING = 1.3
 _ROUND_OFF_LEVEL = 1e-11
-# φ is zero at ε = 0 if every field line ends on a cold wall, and then has no relative error.
-_NEGLIGIBLE_PHI = 1e-26
+# Below this many unknowns, the rate of convergence says little of what is to come.
+_ENOUGH_TO_FORESEE = 1500
 
 
 @dataclass(frozen=True)
@@ -41,27 +41,16 @@ class Refined:
     status: Status
 
 
-def refine(
-    formulation: Formulation,
-    epsilon: float,
-    goal: Goal,
-    backend: Backend,
-    progress: Progress = silent,
-) -> Refined:
-    run = _Run(formulation, epsilon, goal, backend)
-    while True:
-        run.train()
-        if run.errors:
-            progress(f"{run.unknowns} unknowns, estimated error {run.error_estimate:.1e}")
-        if status := run.finished() or run.grow():
-            return run.result(status)
-
-
-class _Run:
+class Refinement:
     """The state of one refinement. `errors` holds each model's estimated error in φ̂."""
 
     def __init__(
-        self, formulation: Formulation, epsilon: float, goal: Goal, backend: Backend
+        self,
+        formulation: Formulation,
+        epsilon: float,
+        goal: Goal,
+        backend: Backend,
+        progress: Progress,
     ) -> None:
         self._formulation, self._goal, self._backend = formulation, goal, backend
         self._deadline = time.perf_counter() + goal.seconds
@@ -72,7 +61,18 @@ class _Run:
         self._balance = Balance(epsilon, aligned=geometry.follows_field)
         self._expansions: list[Expansion] = []
         self._step = 1.0
+        self._progress = progress
         self.errors: list[float] = []
+        self._counts: list[int] = []
+
+    def run(self, most_foreseen: float = np.inf) -> Refined:
+        """It has stalled, and may be run again, once the goal seems to need more unknowns."""
+        if not self._expansions:
+            self._train_and_compare()
+        while not (status := self._finished() or self._hopeless(most_foreseen) or self._grow()):
+            self._train_and_compare()
+            self._progress(f"{self.unknowns} unknowns, estimated error {self.error_estimate:.1e}")
+        return self._result(status)
 
     @property
     def unknowns(self) -> int:
@@ -80,9 +80,9 @@ class _Run:
 
     @property
     def error_estimate(self) -> float:
-        return relative_error(self.errors[-1], self._size(self._history[-1], with_offset=True))
+        return self._sizes(self._history[-1]).relative(self.errors[-1])
 
-    def train(self) -> None:
+    def _train_and_compare(self) -> None:
         """Train on the present space, and compare with the models before."""
         began = time.perf_counter()
         self._discretisation = Discretisation(self._formulation, self._space, self._oversampling)
@@ -103,17 +103,28 @@ class _Run:
                 # Residuals trained under other weights say nothing of the rate of convergence.
                 error += self._audit.norm(self._history[-1].phi - self._history[-2].phi)
             self.errors.append(error)
+            self._counts.append(self.unknowns)
 
-    def finished(self) -> Status | None:
+    def _finished(self) -> Status | None:
         if not self.errors:
             return None
         if self.errors[-1] <= self._allowed_error() and self.error_estimate <= self._goal.tolerance:
             return Status.CONVERGED
-        size = max(self._size(self._history[-1], with_offset=False), self._balance.response / 100)
+        size = max(self._sizes(self._history[-1]).variation, self._balance.response / 100)
         at_round_off = self.errors[-1] < _ROUND_OFF_LEVEL * size and self._stalled()
         return Status.ROUND_OFF if at_round_off else None
 
-    def grow(self) -> Status | None:
+    def _hopeless(self, most: float) -> Status | None:
+        """Supposes that the error falls exponentially with the degree, which is the best case."""
+        if len(self.errors) < 3 or self.unknowns < _ENOUGH_TO_FORESEE or most == np.inf:
+            return None
+        earlier, _, degree = np.power(self._counts[-3:], 1 / len(self._space.axes))
+        rate = np.log(self.errors[-3] / self.errors[-1]) / (degree - earlier)
+        room = most ** (1 / len(self._space.axes)) - degree
+        reachable = rate > 0 and np.log(self.errors[-1] / self._allowed_error()) <= rate * room
+        return None if reachable else Status.STALLED
+
+    def _grow(self) -> Status | None:
         """Move to a larger space, or say why there is none."""
         by_memory = growth.most_unknowns(self._goal.memory) / self._formulation.outputs
         # Factoring takes time in proportion to the cube of the unknowns.
@@ -130,7 +141,7 @@ class _Run:
         self._space, self._step = grown
         return None
 
-    def result(self, status: Status) -> Refined:
+    def _result(self, status: Status) -> Refined:
         return Refined(
             self._expansions[-1],
             self._discretisation,
@@ -150,15 +161,11 @@ class _Run:
 
     def _stalled(self) -> bool:
         """Whether the last step failed to halve the residual, measured against φ."""
-        shares = [each.residual / self._size(each, with_offset=False) for each in self._history]
+        shares = [each.residual / self._sizes(each).variation for each in self._history]
         return len(shares) > 1 and shares[-1] >= shares[-2] / 2
 
     def _allowed_error(self) -> float:
-        # A large offset in φ must not make the goal any easier.
-        sizes = (self._size(self._history[-1], with_offset) for with_offset in (True, False))
-        return self._goal.tolerance * min(sizes)
+        return self._sizes(self._history[-1]).allowed(self._goal.tolerance)
 
-    def _size(self, inspection: Inspection, with_offset: bool) -> float:
-        scales = self._formulation.scales
-        offset = scales.offset / scales.temperature if with_offset else 0.0
-        return max(self._audit.norm(inspection.phi + offset), _NEGLIGIBLE_PHI)
+    def _sizes(self, inspection: Inspection) -> Sizes:
+        return Sizes.of(inspection.phi, self._audit.norm, self._formulation.scales)

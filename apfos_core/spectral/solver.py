@@ -1,9 +1,8 @@
-"""The forward solve on the spectral model."""
+"""What comes before and after refinement of the global basis."""
 
 import numpy as np
 
 from apfos_core.backend import Backend
-from apfos_core.outcome import Goal, Progress, silent
 from apfos_core.problem import Problem
 from apfos_core.residuals.chart_flux_form import ChartFluxForm
 from apfos_core.residuals.flux_form import FluxForm
@@ -15,7 +14,7 @@ from apfos_core.scales import measure_scales
 from apfos_core.sites import scattered_sites
 from apfos_core.solved import Solved
 from apfos_core.spectral.circulation import remove_circulation
-from apfos_core.spectral.refinement import Refined, refine
+from apfos_core.spectral.refinement import Refined
 from apfos_core.temperature import Temperature
 
 _PROBES = 2048
@@ -39,13 +38,6 @@ def _has_null(problem: Problem) -> bool:
     return bool((np.abs(components) <= (np.abs(slopes) * spacing).sum(axis=1)).all(axis=0).any())
 
 
-def solve_spectral(
-    problem: Problem, epsilon: float, goal: Goal, backend: Backend, progress: Progress = silent
-) -> Solved:
-    formulation = formulate(problem)
-    return conclude(formulation, refine(formulation, epsilon, goal, backend, progress), backend)
-
-
 def conclude(formulation: Formulation, refined: Refined, backend: Backend) -> Solved:
     """Settle the flux, which refinement leaves partly open, and take the heat balance."""
     expansion, epsilon = remove_circulation(refined, backend), refined.balance.epsilon
@@ -55,5 +47,9 @@ def conclude(formulation: Formulation, refined: Refined, backend: Backend) -> So
         refined.status,
         refined.error_estimate,
         refined.audit.heat_balance(expansion, epsilon),
-        {"degrees": list(space.degrees), "unknowns": formulation.outputs * space.size},
+        {
+            "basis": "global",
+            "degrees": list(space.degrees),
+            "unknowns": formulation.outputs * space.size,
+        },
     )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from apfos_core.adaptive import BasisChoice
 from apfos_core.arrays import Array
 from apfos_core.solved import Solved
 from apfos_inverse.noise import Noise
@@ -19,6 +20,7 @@ class Request:
     factor: str | None = None
     robust: bool = False
     tolerance: float | None = None
+    basis: BasisChoice = "auto"
     first_guess: float = 0.1
     joint_stage_one: bool = True
 

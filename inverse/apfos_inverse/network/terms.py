@@ -41,7 +41,7 @@ def fit_terms(
         terms = balanced_terms(Functional(formulation, sites), _WEIGHED_FOR_EPSILON)
         weight = _OBSERVATIONS
     shares = observations.weights * trust
-    misfit = PHI - (observations.values - scales.offset) / scales.temperature
+    misfit = PHI - scales.level(observations.values)
     return [
         *terms,
         Term("observations", observed, misfit, weight * shares / np.linalg.norm(shares)),

@@ -8,7 +8,6 @@ from apfos_core.backend import Backend
 from apfos_core.outcome import Goal, Progress, Status
 from apfos_core.problem import Problem
 from apfos_core.residuals.non_ap import NonAP
-from apfos_core.spectral.discretisation import Discretisation
 from apfos_core.spectral.expansion import Expansion
 from apfos_core.temperature import Temperature
 from apfos_inverse import search
@@ -16,7 +15,7 @@ from apfos_inverse.factor import with_gain
 from apfos_inverse.observations import Observations
 from apfos_inverse.refereed import refereed
 from apfos_inverse.result import Identified, Request
-from apfos_inverse.spectral.responses import Responses
+from apfos_inverse.spectral.on_global_basis import GlobalResponses
 from apfos_inverse.spectral.round import Round
 from apfos_inverse.spectral.unknowns import Unknowns
 
@@ -37,8 +36,7 @@ def identify_baseline(
     assert isinstance(served.model, Expansion)
     space, unknowns = served.model.space, Unknowns.first(problem, observations, request.factor)
     formulation = replace(served.formulation, problem=unknowns.problem, scheme=NonAP())
-    on = Discretisation(formulation, space, _OVERSAMPLING)
-    responses = Responses(on, request.factor, unknowns.walls, backend, progress)
+    responses = GlobalResponses(formulation, space, _OVERSAMPLING, unknowns, backend, progress)
     found = Round(responses, observations, search.LATTICE, request.robust)
 
     best = found.profile.best

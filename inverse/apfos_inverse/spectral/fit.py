@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from apfos_core.adaptive import Adapted, usable_basis
 from apfos_core.backend import Backend
 from apfos_core.outcome import Goal, Progress, Status, silent
 from apfos_core.problem import Problem
-from apfos_core.spectral.refinement import Refined
-from apfos_core.spectral.solver import conclude, formulate
+from apfos_core.spectral.solver import formulate
 from apfos_inverse import search
 from apfos_inverse.exclusion import Exclusion
 from apfos_inverse.factor import estimate_factor, with_conductivity_factor
 from apfos_inverse.observations import Observations
 from apfos_inverse.profile import Profile
 from apfos_inverse.result import Identified, Interval, Request
+from apfos_inverse.spectral.on_global_basis import GlobalResolution, NeedsPatchesError
+from apfos_inverse.spectral.on_patches import PatchResolution
 from apfos_inverse.spectral.resolution import Resolution
 from apfos_inverse.spectral.responses import Responses
 from apfos_inverse.spectral.round import Round
@@ -42,16 +44,35 @@ def identify_spectral(
     backend: Backend,
     progress: Progress = silent,
 ) -> Identified:
-    fit = _Fit(problem, observations, request, goal, backend, progress)
-    for _ in range(_MOST_ROUNDS):
-        outcome = fit.search()
-        if not fit.prepare_another(outcome):
-            break
+    fit, outcome = settle(problem, observations, request, goal, backend, progress)
     return fit.conclude(outcome)
 
 
+def settle(
+    problem: Problem,
+    observations: Observations,
+    request: Request,
+    goal: Goal,
+    backend: Backend,
+    progress: Progress,
+) -> tuple["_Fit", "Outcome"]:
+    """Run rounds until the model is fine enough. If that needs patches, start again on those."""
+    deadline = time.perf_counter() + goal.seconds
+    try:
+        fit = _Fit(problem, observations, request, goal, backend, progress)
+        for _ in range(_MOST_ROUNDS):
+            outcome = fit.search()
+            if not fit.prepare_another(outcome):
+                break
+    except NeedsPatchesError:
+        goal = replace(goal, seconds=deadline - time.perf_counter())
+        request = replace(request, basis="patches")
+        return settle(problem, observations, request, goal, backend, progress)
+    return fit, outcome
+
+
 @dataclass(frozen=True)
-class _Outcome:
+class Outcome:
     """One round, the unknowns before and after it, and the solution refined at its best ε."""
 
     found: Round
@@ -59,9 +80,9 @@ class _Outcome:
     interval: Interval
     before: Unknowns
     after: Unknowns
-    refined: Refined
+    refined: Adapted
     tolerance: float
-    solve_seconds: float
+    responses: Responses
 
     @property
     def worst(self) -> float:
@@ -86,7 +107,7 @@ class _Fit:
         progress: Progress,
     ) -> None:
         self._observations, self._request = observations, request
-        self._goal, self._backend, self._progress = goal, backend, progress
+        self._goal = goal
         self._deadline = time.perf_counter() + goal.seconds
         self._unknowns = unknowns = Unknowns.first(problem, observations, request.factor)
         formulation = formulate(unknowns.problem)
@@ -97,16 +118,21 @@ class _Fit:
             scales = replace(formulation.scales, temperature=self._unit)
             formulation = replace(formulation, scales=scales)
         self._spread = spread / self._unit or 1.0
-        self._resolution = Resolution(formulation, goal, backend, progress)
-        self._resolution.enlarge(self._resolution.refine(unknowns, _PILOT, _LOOSEST))
+        basis = usable_basis(formulation, request.basis)
+        self._resolution: Resolution = (
+            PatchResolution(formulation, goal, progress)
+            if basis == "patches"
+            else GlobalResolution(formulation, goal, backend, progress, basis == "auto")
+        )
+        self._resolution.refine(unknowns, _PILOT, _LOOSEST)
+        self._resolution.enlarge()
         self._start, self._trace = search.LATTICE, Trace()
 
-    def search(self) -> _Outcome:
+    def search(self) -> Outcome:
         resolution, prior = self._resolution, self._resolution.error_per_residual
         while True:
             before = self._unknowns
-            on = resolution.discretisation(before)
-            responses = Responses(on, before.factor, before.walls, self._backend, self._progress)
+            responses = resolution.responses(before)
             found = Round(responses, self._observations, self._start, self._request.robust, prior)
             after = before.fitted(found.exclusion(prior), self._unit)
             self._unknowns = after.with_spare_modes()
@@ -117,37 +143,36 @@ class _Fit:
             self._start = _rivals(found.profile)
         tolerance = self._tolerance(found, found.exclusion(prior))
         refined = resolution.refine(after, found.profile.best, tolerance)
-        test = found.exclusion(refined.error_per_residual)
+        test = found.exclusion(resolution.error_per_residual)
         found.descend(test)
         interval = search.bound(found.profile, test)
         self._trace.add(found, test)
-        return _Outcome(found, test, interval, before, after, refined, tolerance, responses.seconds)
+        return Outcome(found, test, interval, before, after, refined, tolerance, responses)
 
-    def prepare_another(self, last: _Outcome) -> bool:
+    def prepare_another(self, last: Outcome) -> bool:
         """Set up a better model for the next round, if one is needed and there is time."""
         if time.perf_counter() > self._deadline:
             return False
         resolution, profile = self._resolution, last.found.profile
-        old_size, needed = resolution.degrees.prod(), False
+        old_cost, needed = resolution.cost, False
         if not last.is_accurate(self._goal.tolerance):
-            needed = resolution.enlarge(last.refined)
+            needed = resolution.enlarge()
             if abs(last.worst - profile.best) > 1:
-                needed |= resolution.enlarge(
-                    resolution.refine(last.after, last.worst, last.tolerance)
-                )
+                resolution.refine(last.after, last.worst, last.tolerance)
+                needed |= resolution.enlarge()
         # The first round judged the model's error before any linear unknown had been fitted.
         needed |= len(last.before) > 0 and self._start is search.LATTICE
         self._start = _rivals(profile)
-        seconds = last.solve_seconds * (resolution.degrees.prod() / old_size) ** 2
+        seconds = last.responses.seconds * resolution.cost / old_cost
         return needed and time.perf_counter() + _SOLVES_PER_ROUND * seconds < self._deadline
 
-    def conclude(self, last: _Outcome) -> Identified:
+    def conclude(self, last: Outcome) -> Identified:
         profile, interval, name = last.found.profile, last.interval, self._request.factor
         factor = estimate_factor(name, last.before.gain, last.test, interval) if name else None
         refined = last.refined
-        if refined.balance.epsilon != np.exp(profile.best):
+        if refined.temperature.epsilon != np.exp(profile.best):
             refined = self._resolution.refine(last.after, profile.best, last.tolerance)
-        solved = conclude(self._resolution.formulation(last.after), refined, self._backend)
+        solved = refined.conclude()
         if name == "conductivity":
             solved = with_conductivity_factor(solved, 1 / last.after.gain)
         end = interval.high or interval.low
@@ -172,7 +197,7 @@ class _Fit:
         aimed = max(_AIMED_DOUBT * harmless, present / _MOST_GAIN) / self._spread
         return min(float(np.clip(aimed, _TIGHTEST, _LOOSEST)), self._request.tolerance or 1)
 
-    def _status(self, last: _Outcome, refined: Refined) -> Status:
+    def _status(self, last: Outcome, refined: Adapted) -> Status:
         tolerance, error = self._goal.tolerance, refined.error_estimate
         if error <= tolerance or (last.is_accurate(tolerance) and not self._request.tolerance):
             return Status.CONVERGED

@@ -10,6 +10,7 @@ from apfos_core.boundary import Free, Value
 from apfos_core.functions.base import Function
 from apfos_core.geometries.base import Axis
 from apfos_core.problem import Problem
+from apfos_core.sites import scattered_sites
 from apfos_core.spectral import families
 from apfos_core.spectral.grid import Grid
 from apfos_core.spectral.space import Space
@@ -34,7 +35,8 @@ class FreeWalls:
         levels = [families.levels(axis, max(degree, 2)) for axis in axes]
         least = np.full(self._space.shape, np.inf)
         for face in self.faces:
-            across = geometry.faces[face].axis
+            # A polygon's face may run in every direction.
+            across = geometry.faces[face].axis if geometry.fills_chart else None
             along = [
                 np.where(n <= 1, 0, np.inf) if k == across else n for k, n in enumerate(levels)
             ]
@@ -60,8 +62,12 @@ class FreeWalls:
 
     def _independent(self) -> list[int]:
         """The modes that, on the free faces, are not sums of earlier ones."""
-        grid = Grid(self._geometry, [self.degree + 3] * self._geometry.dimension)
-        on_faces = [self.modes(each.reference) for each in grid.sites if each.face in self.faces]
+        geometry, count = self._geometry, self.degree + 3
+        if geometry.fills_chart:
+            sites = Grid(geometry, [count] * geometry.dimension).sites
+        else:
+            sites = [scattered_sites(geometry, count**2, 0, face) for face in self.faces]
+        on_faces = [self.modes(each.reference) for each in sites if each.face in self.faces]
         kept: list[int] = []
         if on_faces:
             values = np.concatenate(on_faces)

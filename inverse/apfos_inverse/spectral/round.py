@@ -33,7 +33,7 @@ class Round:
         self.trust = np.ones(len(observations))
         self.path: list[float] = []
         for _ in range(_MOST_REWEIGHTINGS):
-            self._design = design = Design(observations, self.trust, responses.on)
+            self._design = design = Design(observations, self.trust, responses)
             self.profile = Profile(self._columns, design.data)
             self.scan_path = []
             for node in sorted(start, reverse=True):
@@ -97,7 +97,7 @@ class Round:
         )
 
     def _columns(self, position: float) -> Array:
-        return self._design.matrix @ self._responses(position).coefficients
+        return np.asarray(self._design.matrix @ self._responses(position).coefficients)
 
     def _misfits(self, node: float) -> Array:
         return self._design.misfits(self.coefficients(node))

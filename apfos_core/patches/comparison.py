@@ -1,0 +1,90 @@
+"""Solves on one tiling at two degrees, whose difference shows the error and where it arises."""
+
+import numpy as np
+
+from apfos_core.arrays import Array, root_mean_square
+from apfos_core.patches import monomials
+from apfos_core.patches.basis import Outlines
+from apfos_core.patches.level import Level
+from apfos_core.patches.marking import local_functional
+from apfos_core.patches.patchwork import Patchwork
+from apfos_core.patches.shapes import Shapes
+from apfos_core.patches.tiling import Tiling
+from apfos_core.residuals.formulation import Formulation
+
+_ROUND_OFF = 1e-13
+_LEAST_FLUX = 1e-6
+_STEPS_FOR_SHARES = 2
+
+
+class Pair:
+    """The two levels of one tiling."""
+
+    def __init__(self, formulation: Formulation, tiling: Tiling) -> None:
+        shapes, outlines = Shapes.of(tiling.corners), Outlines(tiling)
+        self.fine = Level(formulation, shapes, outlines)
+        self.rough = Level(formulation, shapes, outlines, rough=True)
+
+
+class Comparison:
+    """`level` and `model` are the fine ones. `phi` is that φ̂ at the rough level's points."""
+
+    def __init__(self, pair: Pair, epsilon: float) -> None:
+        self.level, self._rough_level = pair.fine, pair.rough
+        self.fine, self.rough = pair.fine.solve(epsilon), pair.rough.solve(epsilon)
+        self.model = Patchwork.of(self.level.basis, self.fine.state)
+        basis = pair.rough.basis
+        table = monomials.table(basis.local, self.model.degree)
+        self.phi = np.einsum("qnm,qm->qn", table, self.model.series[basis.shapes.owners, 0])
+        self._change = self.phi - basis.at_points(self.rough.state.phi)
+
+    def norm(self, values: Array) -> float:
+        measure = self._rough_level.material.area * self._rough_level.basis.weights
+        return root_mean_square(values, measure)
+
+    @property
+    def error(self) -> float:
+        """The root mean square error of φ̂."""
+        return max(self.norm(self._change), _ROUND_OFF * self.norm(self.phi))
+
+    @property
+    def wall_error(self) -> float:
+        """The error of the heat through the walls, point by point, as a share of that heat."""
+        walls = np.concatenate([*self.level.basis.outlines.on_face.values()])
+        fine, rough = (
+            each.system.inflows(each.state.flux)[walls] for each in (self.fine, self.rough)
+        )
+        modes, weights = self.level.basis.modes.T, self.level.basis.rule[1]
+        whole = (np.abs(fine @ modes) @ weights).sum()
+        fine[:, : rough.shape[1]] -= rough
+        return float((np.abs(fine @ modes) @ weights).sum() / max(whole, _LEAST_FLUX))
+
+    @property
+    def flux_gap(self) -> float:
+        """The relative L2 distance between the two fluxes."""
+        basis, material = self.level.basis, self.level.material
+        fine = self.fine.state.flux.reshape(-1, 2, basis.low)
+        change, rough = fine.copy(), self.rough.state.flux.reshape(len(fine), 2, -1)
+        change[..., : rough.shape[2]] -= rough
+        gap, size = (
+            root_mean_square(
+                material.flux_size(basis.at_points(each)), material.area * basis.weights
+            )
+            for each in (change, fine)
+        )
+        return gap / max(size, _LEAST_FLUX)
+
+    def functional(self) -> Array:
+        """The root of the functional's value on each patch."""
+        system = self.rough.system
+        return local_functional(system, self.rough.state, system.material.source, with_walls=True)
+
+    def reach(self) -> Array:
+        """How much a patch's functional adds to the error of φ.
+
+        That is the functional's root for the problem whose source is the error itself.
+        """
+        system = self.rough.system
+        source = self._change * system.material.area / (self.error or 1)
+        state = self.rough.elimination.solve(system.load(source), steps=_STEPS_FOR_SHARES)
+        return local_functional(system, state, source, with_walls=False)

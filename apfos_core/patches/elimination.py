@@ -1,0 +1,106 @@
+"""Solves the patches' system: U and φ are eliminated patch by patch, and λ by a sparse factor."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from apfos_core.arrays import Array
+from apfos_core.patches.basis import times, transposed
+from apfos_core.patches.system import State, System
+
+_RIDGE = 1e-14
+_MOST_STEPS = 12
+_SETTLED = 1e-9
+
+
+class Elimination:
+    """Eliminating U divides by the resistance along B, so here that has a `floor`.
+
+    Corrections against the true system, which divides by nothing, then take the floor away.
+    """
+
+    def __init__(self, system: System, floor: float) -> None:
+        self._system = system
+        outlines, traces, resistance = system.basis.outlines, system.basis.traces, system.resistance
+        dissipation = system.dissipation
+        if resistance.min() < floor or resistance.max() > 1 / floor:
+            across, along = np.maximum(1, floor * resistance), np.maximum(resistance, floor)
+            dissipation = system.dissipation_with(across, along)
+        self._flux_root = _inverse_root(dissipation)
+        drive = self._flux_root @ system.gradient
+        lifts = self._flux_root[outlines.owners] @ system.lifts
+        tied = system.ties[:, None, None] * transposed(traces)
+        self._phi_root = _inverse_root(transposed(drive) @ drive + outlines.total(tied @ traces))
+        coupling = transposed(drive)[outlines.owners] @ lifts - tied
+        self._coupling = self._phi_root[outlines.owners] @ coupling
+        self._free = ~system.walls.held
+        matrix = self._edge_matrix(lifts)
+        self.unknowns = matrix.shape[0]
+        self._factor = splu(
+            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+
+    def solve(self, load: State, held: Array | float = 0.0, steps: int = _MOST_STEPS) -> State:
+        """`held` is λ on the edges where that is given."""
+        state = State(0 * load.flux, 0 * load.phi, np.zeros(load.edges.shape) + held)
+        last = np.inf
+        for _ in range(steps):
+            change = self._correction(load.plus(self._system.apply(state), -1))
+            state, size = state.plus(change), float(np.linalg.norm(change.phi))
+            if size <= _SETTLED * np.linalg.norm(state.phi) or size > last:
+                break
+            last = size
+        return state
+
+    def _correction(self, residual: State) -> State:
+        system, outlines = self._system, self._system.basis.outlines
+        flux = self._conduct(residual.flux)
+        phi = times(self._phi_root, residual.phi - times(transposed(system.gradient), flux))
+        passed = system.inflows(flux) + times(transposed(self._coupling), phi[outlines.owners])
+        edges, right = np.zeros(residual.edges.shape), residual.edges - outlines.across(passed)
+        edges[self._free] = self._factor.solve(right[self._free].ravel()).reshape(
+            -1, right.shape[1]
+        )
+        phi = phi - outlines.total(times(self._coupling, edges[outlines.edges]))
+        phi = times(transposed(self._phi_root), phi)
+        return State(flux + self._conduct(system.lifted(phi, edges)), phi, edges)
+
+    def _conduct(self, drive: Array) -> Array:
+        return times(transposed(self._flux_root), times(self._flux_root, drive))
+
+    def _edge_matrix(self, lifts: Array) -> sparse.csc_array:
+        """The Schur complement on the free edges."""
+        system, outlines = self._system, self._system.basis.outlines
+        size = lifts.shape[-1]
+        own = outlines.across(system.ties)[:, None, None] * np.eye(size) + system.walls.transfer
+        blocks, pairs = [own], [np.tile(np.arange(len(own)), (2, 1))]
+        for count in np.unique(outlines.counts):
+            sides = outlines.starts[outlines.counts == count, None] + np.arange(count)
+            stiff, eased = (
+                transposed(each)[sides].reshape(len(sides), count * size, -1)
+                for each in (lifts, self._coupling)
+            )
+            whole = stiff @ transposed(stiff) - eased @ transposed(eased)
+            whole = whole.reshape(-1, count, size, count, size).swapaxes(2, 3)
+            blocks.append(whole.reshape(-1, size, size))
+            edges = outlines.edges[sides]
+            pairs.append(
+                np.stack(np.broadcast_arrays(edges[..., None], edges[:, None])).reshape(2, -1)
+            )
+        pair = np.concatenate(pairs, axis=1)
+        kept, free = np.flatnonzero(self._free[pair].all(axis=0)), int(self._free.sum())
+        rows, columns = np.cumsum(self._free)[pair[:, kept]] - 1
+        places, place = np.unique(rows * free + columns, return_inverse=True)
+        adding = sparse.csr_array((np.ones(len(kept)), (place, kept)), (len(places), pair.shape[1]))
+        summed = (adding @ np.concatenate(blocks).reshape(-1, size**2)).reshape(-1, size, size)
+        starts = np.searchsorted(places, free * np.arange(free + 1))
+        matrix = sparse.bsr_array((summed, places % free, starts), (free * size,) * 2).tocsr()
+        # It is symmetric, so its rows serve as columns. SuperLU wants 32-bit indices.
+        indices = (each.astype(np.int32) for each in (matrix.indices, matrix.indptr))
+        return sparse.csc_array((matrix.data, *indices), matrix.shape)
+
+
+def _inverse_root(matrices: Array) -> Array:
+    """L⁻¹ for each L Lᵀ."""
+    ridge = _RIDGE * np.trace(matrices, axis1=1, axis2=2)[:, None, None] * np.eye(matrices.shape[1])
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(matrices + ridge)), dtype=np.float64)

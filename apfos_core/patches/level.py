@@ -1,0 +1,54 @@
+"""A problem on one tiling at one degree, ready to be solved at any ε."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from apfos_core.heat import HeatBalance
+from apfos_core.patches.basis import Basis, Outlines
+from apfos_core.patches.elimination import Elimination
+from apfos_core.patches.material import Material, wall_data
+from apfos_core.patches.shapes import Shapes, gauss_rule, wide_rule
+from apfos_core.patches.system import State, System
+from apfos_core.residuals.formulation import Formulation
+
+_DEGREE, _ROUGH_DEGREE = 5, 3
+_FLOOR, _ROUGH_FLOOR = 1e-9, 1e-8
+
+
+@dataclass(frozen=True)
+class Solve:
+    system: System
+    elimination: Elimination
+    state: State
+
+
+class Level:
+    """A `rough` level checks the other. It differs in all that could hide an error from both:
+    the degree, the quadrature points and the floor on the resistance.
+    """
+
+    def __init__(
+        self, formulation: Formulation, shapes: Shapes, outlines: Outlines, rough: bool = False
+    ) -> None:
+        self.formulation = formulation
+        degree, rule = (_ROUGH_DEGREE, wide_rule) if rough else (_DEGREE, gauss_rule)
+        self._floor = _ROUGH_FLOOR if rough else _FLOOR
+        self.basis = Basis(shapes, outlines, degree, rule(2 * degree + 3))
+        self.material = Material(formulation, self.basis)
+        self.walls = wall_data(formulation, self.basis)
+
+    def solve(self, epsilon: float) -> Solve:
+        system = System(self.basis, self.material, self.walls, epsilon)
+        elimination = Elimination(system, self._floor)
+        load = system.load(self.material.source, self.walls.inflow)
+        return Solve(system, elimination, elimination.solve(load, self.walls.values))
+
+    def heat_balance(self, solve: Solve) -> HeatBalance:
+        """From the flux that users get. That on the edges would balance whatever its error."""
+        geometry, scales = self.formulation.problem.geometry, self.formulation.scales
+        unit = scales.flux * scales.length
+        unit *= 1 if geometry.radius_axis is None else 2 * np.pi * scales.length
+        inflows = solve.system.inflows(solve.state.flux) @ self.basis.modes.T * self.basis.rule[1]
+        outflows = {face: -unit * inflows[on] for face, on in self.basis.outlines.on_face.items()}
+        return HeatBalance.of(unit * self.material.source * self.basis.weights, outflows)
