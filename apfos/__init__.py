@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from apfos._solve import solve
     from apfos._spec.load import load
     from apfos._spec.problem import Problem
+    from apfos._study.reproduce import reproduce
+    from apfos._study.result import Study
+    from apfos._study.study import study
     from apfos_core.errors import InputError
 
 __all__ = [
@@ -20,13 +23,16 @@ __all__ = [
     "InputError",
     "Problem",
     "Solution",
+    "Study",
     "backends",
     "example",
     "examples",
     "identify",
     "load",
     "load_result",
+    "reproduce",
     "solve",
+    "study",
 ]
 
 # Names are imported on first use, so that `apfos --help` waits for neither SciPy nor SymPy.
@@ -35,13 +41,16 @@ _HOMES = {
     "InputError": "apfos_core.errors",
     "Problem": "apfos._spec.problem",
     "Solution": "apfos._results.solution",
+    "Study": "apfos._study.result",
     "backends": "apfos._backends",
     "example": "apfos._examples",
     "examples": "apfos._examples",
     "identify": "apfos._identify",
     "load": "apfos._spec.load",
     "load_result": "apfos._results.store",
+    "reproduce": "apfos._study.reproduce",
     "solve": "apfos._solve",
+    "study": "apfos._study.study",
 }
 
 

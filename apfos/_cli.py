@@ -9,7 +9,13 @@ import typer
 
 import apfos
 from apfos._examples import example_text
-from apfos._terminal import SHORT_OF_TOLERANCE, print_summary, progress_display, reporting
+from apfos._terminal import (
+    SHORT_OF_TOLERANCE,
+    print_study,
+    print_summary,
+    progress_display,
+    reporting,
+)
 from apfos_core.errors import blaming
 from apfos_core.outcome import Progress
 
@@ -27,6 +33,14 @@ Settings = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save the result and its pictures.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+Result = Annotated[Path, typer.Argument(metavar="DIR", help="A folder that --out wrote.")]
+StudyOut = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Store each run, to resume from, and the tables.")
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Local processes; one a core if not given.")
+]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on the training saved in --out.")]
 
 
@@ -65,32 +79,118 @@ def solve(
         checkpoint = out / CHECKPOINT if out and problem.solver.model == "mlp" else None
         return apfos.solve(problem, progress=progress, checkpoint=checkpoint, resume=resume)
 
-    _run(job, file, settings or [], out, as_json)
+    _run(job, file, settings, out, as_json)
 
 
 @app.command()
 def identify(file: File, settings: Settings = None, out: Out = None, as_json: Json = False) -> None:
     """Estimate epsilon from observations, with a 95% interval."""
-    _run(apfos.identify, file, settings or [], out, as_json)
+    _run(apfos.identify, file, settings, out, as_json)
+
+
+@app.command()
+def study(
+    file: File,
+    settings: Settings = None,
+    out: StudyOut = None,
+    as_json: Json = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Run the sweep in a TOML file, and print its table."""
+    with reporting():
+        problem = apfos.load(file, _parsed(settings))
+        with blaming(file), progress_display() as progress:
+            result = apfos.study(
+                problem, out=out, scheduler=scheduler, workers=workers, progress=progress
+            )
+    print_study(result, as_json)
+    if (result.runs["status"] != "converged").any():
+        raise typer.Exit(SHORT_OF_TOLERANCE)
+
+
+@app.command()
+def reproduce(
+    table: Annotated[
+        str, typer.Argument(metavar="TABLE", help="2d, 3d, identification or architecture.")
+    ],
+    quick: Annotated[bool, typer.Option("--quick", help="A few rows, in minutes.")] = False,
+    iterations: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Train for at most so many.")
+    ] = None,
+    settings: Settings = None,
+    out: StudyOut = None,
+    as_json: Json = False,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Run one of the paper's tables beside its published figures."""
+    with reporting(), progress_display() as progress:
+        result = apfos.reproduce(
+            table,
+            quick=quick,
+            iterations=iterations,
+            settings=_parsed(settings),
+            out=out,
+            scheduler=scheduler,
+            workers=workers,
+            progress=progress,
+        )
+    print_study(result, as_json)
+    if (result.runs["status"] == "failed").any():
+        raise typer.Exit(SHORT_OF_TOLERANCE)
 
 
 @app.command("eval")
 def evaluate(
-    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that --out wrote.")],
+    directory: Result,
     at: Annotated[Path, typer.Option(metavar="POINTS.csv", help="A column for each coordinate.")],
 ) -> None:
     """Print a saved solution and its heat flux as CSV."""
     from apfos._evaluate import write_values
 
     with reporting():
-        solution = apfos.load_result(directory)
-        write_values(solution, at, sys.stdout)
-    if solution.status != "converged":
-        print(
-            f"warning: this result stopped short ({solution.status}), "
-            f"with an estimated error of {solution.error_estimate:.1e}",
-            file=sys.stderr,
-        )
+        write_values(_open(directory), at, sys.stdout)
+
+
+@app.command()
+def plot(
+    directory: Result,
+    through: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COORDINATE=VALUE", help="Where to cut and slice. Repeatable."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Draw into another folder.")
+    ] = None,
+) -> None:
+    """Draw a saved solution: field lines, cuts, residuals and the load on the wall."""
+    from apfos._results.folder import save_pictures
+    from apfos._spec.values import as_number
+
+    with reporting():
+        solution = _open(directory)
+        with blaming("--through"):
+            pairs = (each.partition("=")[::2] for each in through or [])
+            figures = solution.plots({name.strip(): as_number(value) for name, value in pairs})
+        print(*save_pictures(out or directory, figures), sep="\n")
+
+
+@app.command()
+def export(
+    directory: Result,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Ends in .nc, .vtu, .vtk or .csv.")],
+    nodes: Annotated[int | None, typer.Option(metavar="N", help="Grid points a side.")] = None,
+) -> None:
+    """Write phi and the parallel and perpendicular heat flux on a grid."""
+    with reporting():
+        _open(directory).export(file, nodes)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of the problem file, for editors."""
+    print((Path(__file__).parent / "problem.schema.json").read_text(encoding="utf-8"), end="")
 
 
 @app.command()
@@ -116,14 +216,30 @@ def backends() -> None:
             print(f"{name:<12}{state}")
 
 
-def _run(
-    job: Callable[..., Any], file: Path, settings: list[str], out: Path | None, as_json: bool
-) -> None:
-    from apfos._results.folder import HISTORY_FILES, require_room
+def _parsed(settings: list[str] | None) -> dict[str, Any]:
     from apfos._spec.load import parse_setting
 
+    return dict(map(parse_setting, settings or []))
+
+
+def _open(directory: Path) -> "apfos.Solution":
+    solution = apfos.load_result(directory)
+    if solution.status != "converged":
+        print(
+            f"warning: this result stopped short ({solution.status}), "
+            f"with an estimated error of {solution.error_estimate:.1e}",
+            file=sys.stderr,
+        )
+    return solution
+
+
+def _run(
+    job: Callable[..., Any], file: Path, settings: list[str] | None, out: Path | None, as_json: bool
+) -> None:
+    from apfos._results.folder import HISTORY_FILES, require_room
+
     with reporting():
-        problem = apfos.load(file, dict(map(parse_setting, settings)))
+        problem = apfos.load(file, _parsed(settings))
         if out:
             require_room(out, HISTORY_FILES if problem.solver.model == "mlp" else ())
         with blaming(file), progress_display() as progress:

@@ -2,7 +2,7 @@
 
 import os
 import time
-from dataclasses import astuple, replace
+from dataclasses import asdict, astuple, replace
 from typing import Any
 
 from apfos._network import chosen_scheme, training_backend, warn_if_rough
@@ -25,8 +25,9 @@ from apfos_core.well_posed import require_well_posed
 from apfos_inverse.diagnostics import warn_of_doubts
 from apfos_inverse.factor import require_fittable
 from apfos_inverse.network.fit import identify_network
+from apfos_inverse.noise import Noise
 from apfos_inverse.observations import Observations
-from apfos_inverse.result import Identified, Request, Verdict
+from apfos_inverse.result import Factor, Identified, Interval, Request, Verdict
 from apfos_inverse.spectral.baseline import identify_baseline
 from apfos_inverse.spectral.fit import identify_spectral
 
@@ -43,7 +44,7 @@ def identify(
     an array for each coordinate, for `phi` and perhaps for `error`.
     """
     problem = problem if isinstance(problem, Problem) else load(problem)
-    solver, request = problem.solver, _request(problem)
+    solver, request = problem.solver, fit_request(problem)
     with collected_warnings() as warnings:
         built = build(problem)
         require_well_posed(built.problem)
@@ -63,11 +64,11 @@ def identify(
                     found = identify_baseline(*job, found, solver.goal, backend, progress)
         summary = summarise(found.solved, solver, backend, time.perf_counter() - began, built.exact)
         warn_of_doubts(found, observed.observations, observed.rows)
-    summary = _findings(found, observed, request) | summary | found.details | {"warnings": warnings}
+    summary = _findings(found, observed) | summary | found.details | {"warnings": warnings}
     return Fit(problem, found, observed.observations, summary, given=observations is not None)
 
 
-def _request(problem: Problem) -> Request:
+def fit_request(problem: Problem) -> Request:
     fit, solver = problem.fit, problem.solver
     if solver.model != "mlp" and fit.stage_one:
         raise InputError('fit.stage_one: it is for solver.model = "mlp"; set that, or remove it')
@@ -117,26 +118,28 @@ def _on_network(
     )
 
 
-def _findings(found: Identified, observed: Observed, request: Request) -> dict[str, Any]:
-    verdict, noise = found.interval.verdict, found.goodness.noise
+def report(
+    interval: Interval, epsilon: float, noise: Noise, factor: Factor | None
+) -> dict[str, Any]:
+    """A fit's findings, as its summary has them."""
     findings: dict[str, Any] = {
-        "verdict": str(verdict),
-        "epsilon": found.solved.temperature.epsilon if verdict is Verdict.IDENTIFIED else None,
-        "interval": list(astuple(found.interval)),
+        "verdict": str(interval.verdict),
+        "epsilon": epsilon if interval.verdict is Verdict.IDENTIFIED else None,
+        "interval": list(astuple(interval)),
         "reduced_chi_squared": noise.scatter**2 if noise.stated else None,
         "estimated_noise": None if noise.stated else noise.scatter,
-        "observations": {
-            "used": len(observed.observations),
-            "missing": observed.missing,
-            "outside": observed.outside,
-            "outliers": int((found.goodness.trust < 0.5).sum()),
-        },
     }
-    if found.factor:
-        findings["factor"] = {
-            "on": request.factor,
-            "value": found.factor.value,
-            "interval": list(astuple(found.factor.interval)),
-            "correlation": found.factor.correlation,
-        }
+    if factor:
+        findings["factor"] = asdict(factor) | {"interval": list(astuple(factor.interval))}
     return findings
+
+
+def _findings(found: Identified, observed: Observed) -> dict[str, Any]:
+    counts = {
+        "used": len(observed.observations),
+        "missing": observed.missing,
+        "outside": observed.outside,
+        "outliers": int((found.goodness.trust < 0.5).sum()),
+    }
+    epsilon, noise = found.solved.temperature.epsilon, found.goodness.noise
+    return report(found.interval, epsilon, noise, found.factor) | {"observations": counts}

@@ -1,6 +1,7 @@
 """Gets the observations for a fit: from a file, from Python, or drawn from the solution."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,9 @@ from apfos._readers.arrays import take_columns
 from apfos._readers.table import Columns, read_columns
 from apfos._solve import solve
 from apfos._spec.build import Built
-from apfos._spec.observations import ObservationsTable, SyntheticTable
+from apfos._spec.observations import ObservationsTable
 from apfos._spec.problem import Problem
-from apfos_core.arrays import Indices
+from apfos_core.arrays import Array, Indices
 from apfos_core.boundary import Free
 from apfos_core.errors import InputError, blaming, suggestion
 from apfos_core.geometries.base import Geometry
@@ -37,8 +38,9 @@ class Observed:
 
 def observe(problem: Problem, built: Built, given: Any, progress: Progress) -> Observed:
     table, geometry = problem.observations or ObservationsTable(), built.problem.geometry
-    if given is None and table.synthetic:
-        observations = _synthesise(problem, built, table.synthetic, progress)
+    if given is None and (wanted := table.synthetic):
+        truth = synthetic_truth(problem, built, progress)
+        observations = draw_observations(truth, geometry, wanted.count, wanted.noise, wanted.seed)
         return Observed(observations, np.arange(len(observations)))
     roles = (*geometry.coordinates, "phi", "error")
     for role in table.columns:
@@ -89,21 +91,20 @@ def _usable(
     return Observed(observations, left.rows, int((~whole).sum()), int((whole & ~kept).sum()))
 
 
-def _synthesise(
-    problem: Problem, built: Built, wanted: SyntheticTable, progress: Progress
-) -> Observations:
-    phi: Any = built.exact
-    if phi is None:
-        if any(isinstance(each, Free) for each in built.problem.boundary.values()):
-            raise InputError(
-                "observations.synthetic: with a free face there is no solution to draw from; "
-                "add an [exact] table"
-            )
-        tolerance = float(np.clip(0.03 * wanted.noise / np.sqrt(wanted.count), _TIGHTEST, 1e-4))
-        kept = {key: getattr(problem.solver, key) for key in ("backend", "device", "max_seconds")}
-        phi = solve(problem.updated({"solver": kept | {"tolerance": tolerance}}), progress=progress)
-        if phi.status != "converged":
-            _log.warning(
-                "the synthetic values have an error of their own, %.0e", phi.error_estimate
-            )
-    return draw_observations(phi, built.problem.geometry, wanted.count, wanted.noise, wanted.seed)
+def synthetic_truth(problem: Problem, built: Built, progress: Progress) -> Callable[[Array], Array]:
+    """The φ that synthetic observations are drawn from."""
+    if built.exact is not None:
+        return built.exact
+    if any(isinstance(each, Free) for each in built.problem.boundary.values()):
+        raise InputError(
+            "observations.synthetic: with a free face there is no solution to draw from; "
+            "add an [exact] table"
+        )
+    wanted = problem.observations.synthetic if problem.observations else None
+    assert wanted is not None
+    tolerance = float(np.clip(0.03 * wanted.noise / np.sqrt(wanted.count), _TIGHTEST, 1e-4))
+    kept = {key: getattr(problem.solver, key) for key in ("backend", "device", "max_seconds")}
+    phi = solve(problem.updated({"solver": kept | {"tolerance": tolerance}}), progress=progress)
+    if phi.status != "converged":
+        _log.warning("the synthetic values have an error of their own, %.0e", phi.error_estimate)
+    return phi

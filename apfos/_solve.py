@@ -30,6 +30,7 @@ from apfos_core.residuals.scheme import Scheme
 from apfos_core.scales import measure_scales
 from apfos_core.solved import Solved
 from apfos_core.spectral.solver import formulate
+from apfos_core.wall_warnings import warn_of_wall_values
 from apfos_core.well_posed import require_well_posed
 
 # The non-AP flux is divided by ε, and its square must not overflow.
@@ -62,6 +63,7 @@ def solve(
                     f'boundary: {face} is "free", which only identify allows; give it a condition'
                 )
         require_well_posed(built.problem)
+        warn_of_wall_values(built.problem, epsilon)
         trainer = training_backend(solver) if solver.model == "mlp" else None
         backend = trainer or open_backend(solver.backend, solver.device)
         began = time.perf_counter()

@@ -2,20 +2,23 @@
 
 import json
 import logging
-import math
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 from rich.console import Console
 from rich.progress import Progress as ProgressDisplay
 from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from apfos._results.readable import readable
 from apfos_core.errors import InputError
 from apfos_core.outcome import Progress
+
+if TYPE_CHECKING:
+    from apfos._study.result import Study
 
 BAD_INPUT, SHORT_OF_TOLERANCE = 2, 3
 _LOG_INTERVAL = 5.0
@@ -70,53 +73,19 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary, indent=2))
     else:
-        for label, text in _readable(summary):
+        for label, text in readable(summary):
             print(f"{label:<16}{text}")
     if summary["status"] != "converged":
         print(f"warning: stopped short ({summary['status']}). {summary['advice']}", file=sys.stderr)
 
 
-def _readable(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    if "verdict" in summary:
-        yield from _readable_fit(summary)
-    yield "status", summary["status"]
-    yield (
-        "error estimate",
-        "{error_estimate:.1e} (relative L2; tolerance {tolerance:g})".format(**summary),
-    )
-    if "errors" in summary:
-        yield (
-            "true errors",
-            ", ".join(f"{name} {size:.1e}" for name, size in summary["errors"].items()),
-        )
-    heat = "sources {sources:.6g}, outflow {outflow:.6g}, imbalance {imbalance:.1e}"
-    yield "heat balance", heat.format(**summary["heat_balance"])
-    yield (
-        "ran",
-        "{model} model, {scheme} scheme, {backend} on {device}, {seconds:.2f} s".format(**summary),
-    )
-
-
-def _readable_fit(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    yield "verdict", summary["verdict"]
-    yield "epsilon", _estimate(summary["epsilon"], *summary["interval"])
-    if factor := summary.get("factor"):
-        yield f"{factor['on']} x", _estimate(factor["value"], *factor["interval"])
-        if factor["correlation"] is not None:
-            yield "correlation", f"{factor['correlation']:.3f}"
-    counts = summary["observations"]
-    yield "observations", ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
-    if summary["reduced_chi_squared"] is None:
-        yield "noise", f"{summary['estimated_noise']:.3g} (estimated)"
+def print_study(study: "Study", as_json: bool) -> None:
+    counts = {str(name): int(count) for name, count in study.runs["status"].value_counts().items()}
+    if as_json:
+        summary = study.summary.astype(object).where(study.summary.notna(), None)
+        rows = {"runs": len(study.runs), "reused": study.reused, "statuses": counts}
+        print(json.dumps(rows | {"summary": summary.to_dict("records")}, indent=2))
     else:
-        yield "reduced chi^2", f"{summary['reduced_chi_squared']:.3g}"
-
-
-def _estimate(value: float | None, low: float | None, high: float | None) -> str:
-    if low is None:
-        return "the data cannot tell" if high is None else f"below {high:.3g} (95%)"
-    if high is None:
-        return f"above {low:.3g} (95%)"
-    # Enough digits to tell the two ends apart.
-    digits = 3 + max(0, int(math.log10(max(abs(low), abs(high)) / (high - low or 1))))
-    return f"{value:.{digits}g}, between {low:.{digits}g} and {high:.{digits}g} (95%)"
+        print(study)
+        ended = ", ".join(f"{count} {name}" for name, count in counts.items())
+        print(f"{len(study.runs)} runs ({study.reused} reused): {ended}", file=sys.stderr)

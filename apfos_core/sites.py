@@ -68,3 +68,11 @@ def spread_sites(geometry: Geometry, even: Array, face: str | None = None) -> Si
     """Sites from points that are even in the unit cube."""
     reference, size, outward = geometry.spread(even, face)
     return Sites(geometry, reference, np.full(len(even), size / len(even)), face, outward)
+
+
+def outermost_points(geometry: Geometry, face: str | None) -> Array:
+    """Points that reach as far along each coordinate as the domain, or one face, does."""
+    if face is None:
+        return geometry.bounds
+    diagonal = np.linspace(np.zeros(geometry.dimension), np.ones(geometry.dimension), 4097)
+    return spread_sites(geometry, diagonal, face).points

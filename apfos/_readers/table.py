@@ -36,6 +36,11 @@ class Columns:
         return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_ROWS_NAMED]))}{more}"
 
 
+def read_header(path: Path, search: HeaderSearch) -> list[str]:
+    with _open_rows(path, search) as rows:
+        return rows.header
+
+
 def read_columns(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Columns:
     """Rows are read one at a time, and only the numbers asked for are kept."""
     with blaming(path), _open_rows(path, HeaderSearch(required)) as rows:

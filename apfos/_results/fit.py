@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -47,15 +48,9 @@ class Fit(Solution):
         """The 95% interval, with None at an open end."""
         return self._found.interval.low, self._found.interval.high
 
-    def plots(self) -> dict[str, "Figure"]:
-        """The `likelihood` against ε, ε through both `stages`, and each observation's `misfit`."""
-        from apfos._results import fit_plots  # noqa: PLC0415 - Matplotlib is slow to import
-
-        return {
-            "likelihood": fit_plots.plot_likelihood(self._found),
-            "stages": fit_plots.plot_stages(self._found),
-            "misfit": fit_plots.plot_misfit(self._found, self._observations),
-        }
+    def plots(self, through: Mapping[str, float] | None = None) -> dict[str, "Figure"]:
+        """Also the `likelihood` against ε, ε through both `stages`, and each row's `misfit`."""
+        return super().plots(through) | self._fit_plots()
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         if not self._given:
@@ -78,8 +73,17 @@ class Fit(Solution):
         return f"<Fit: {self.verdict}, epsilon {self.epsilon}, interval {self.interval}>"
 
     def _extras(self) -> dict[str, bytes]:
-        pictures = {f"{name}.png": folder.png(figure) for name, figure in self.plots().items()}
+        pictures = {f"{name}.png": folder.png(figure) for name, figure in self._fit_plots().items()}
         return super()._extras() | pictures
+
+    def _fit_plots(self) -> dict[str, "Figure"]:
+        from apfos._results import fit_plots
+
+        return {
+            "likelihood": fit_plots.plot_likelihood(self._found),
+            "stages": fit_plots.plot_stages(self._found),
+            "misfit": fit_plots.plot_misfit(self._found, self._observations),
+        }
 
     def _write_observations(self, path: Path) -> Path:
         observations = self._observations

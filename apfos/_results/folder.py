@@ -5,11 +5,9 @@ have their content's hash in their names, so new ones never disturb an earlier r
 replacing `result.npz` is the one step that commits. The other files are views of it.
 """
 
-import hashlib
 import io
 import json
 import os
-import tempfile
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
@@ -18,9 +16,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomli_w
 
-from apfos._spec.problem import PATH_KEYS, Problem, as_tables
-from apfos._spec.values import LOST_CALLABLE
+from apfos._spec.files import pack_files
+from apfos._spec.formula import LOST_CALLABLE
+from apfos._spec.problem import Problem, as_tables
 from apfos_core.arrays import Array
+from apfos_core.atomic import write_files
 from apfos_core.errors import InputError
 from apfos_core.residuals.catalogue import saved_form
 from apfos_core.solved import History
@@ -35,6 +35,7 @@ CHECKPOINT = "checkpoint.npz"
 HISTORY_FILES = ("history.csv", "history.png")
 #: Marks the columns of the history among the arrays in the result.
 HISTORY = "history."
+_DRAWN_LATER = ("cuts.png", "residual.png", "wall.png")
 _ALWAYS_WRITTEN = (RESULT, "summary.json", "problem.toml", "phi.png")
 
 
@@ -47,7 +48,9 @@ def save(
     history: History | None = None,
 ) -> None:
     try:
-        tables, inputs = _portable(problem)
+        tables = _without_callables(as_tables(problem))
+        tables.pop("study", None)
+        inputs = pack_files(tables)
         views = extras | {
             "problem.toml": tomli_w.dumps(tables).encode(),
             "summary.json": (json.dumps(summary, indent=2) + "\n").encode(),
@@ -67,7 +70,7 @@ def save(
         arrays |= {HISTORY + name: column for name, column in (history or {}).items()}
         np.savez(archive, manifest=np.array(json.dumps(manifest)), **arrays)
         earlier = require_room(directory, tuple(views))
-        _write(directory, inputs | {RESULT: archive.getvalue()} | views)
+        write_files(directory, inputs | {RESULT: archive.getvalue()} | views)
         for name in earlier - {RESULT, *inputs, *views}:
             (directory / name).unlink(missing_ok=True)
     except OSError as error:
@@ -79,9 +82,7 @@ def require_room(directory: Path, names: tuple[str, ...] = ()) -> set[str]:
 
     Returns the files that belong to an earlier result there.
     """
-    nearest = next(each for each in (directory, *directory.absolute().parents) if each.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"{nearest}: it is not a folder that can be written to; save elsewhere")
+    require_writable(directory)
     earlier: set[str] = set()
     if (directory / RESULT).exists():
         try:
@@ -89,6 +90,7 @@ def require_room(directory: Path, names: tuple[str, ...] = ()) -> set[str]:
         except InputError as error:
             raise InputError(f"{directory}: {error}. Move it away, or save elsewhere") from None
         earlier = {RESULT, *(name for name in listed if Path(name).name == name)}
+        earlier |= {name for name in _DRAWN_LATER if _is_own_picture(directory / name)}
     for name in (*_ALWAYS_WRITTEN, *names):
         if name not in earlier and (directory / name).exists():
             raise InputError(
@@ -96,6 +98,12 @@ def require_room(directory: Path, names: tuple[str, ...] = ()) -> set[str]:
                 "earlier result; move it away, or save elsewhere"
             )
     return earlier
+
+
+def require_writable(directory: Path) -> None:
+    nearest = next(each for each in (directory, *directory.absolute().parents) if each.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest}: it is not a folder that can be written to; save elsewhere")
 
 
 def read_archive(directory: Path) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -116,25 +124,26 @@ def read_archive(directory: Path) -> tuple[dict[str, Any], dict[str, Array]]:
     return manifest, arrays
 
 
-def input_name(key: str, content: bytes, suffix: str) -> str:
-    return f"{key}-{hashlib.sha256(content).hexdigest()[:12]}{suffix}"
-
-
 def png(figure: "Figure") -> bytes:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=130)
+    figure.savefig(picture, format="png", dpi=130, metadata={"Software": "apfos"})
     return picture.getvalue()
 
 
-def _portable(problem: Problem) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The problem's tables, pointing at copies of its input files, and those copies."""
-    tables, inputs = _without_callables(as_tables(problem)), {}
-    for table, key in PATH_KEYS:
-        if path := tables.get(table, {}).get(key):
-            content = path.read_bytes()
-            tables[table][key] = input_name(table, content, path.suffix)
-            inputs[tables[table][key]] = content
-    return tables, inputs
+def save_pictures(directory: Path, figures: dict[str, "Figure"]) -> list[Path]:
+    pictures = {f"{name}.png": png(figure) for name, figure in figures.items()}
+    try:
+        for path in (directory / name for name in pictures):
+            if path.exists() and not _is_own_picture(path):
+                raise InputError(f"{path}: apfos did not draw it; move it away, or give --out")
+        write_files(directory, pictures)
+    except OSError as error:
+        raise InputError(f"{directory}: cannot save the pictures: {error}") from None
+    return [directory / name for name in pictures]
+
+
+def _is_own_picture(path: Path) -> bool:
+    return path.is_file() and b"Software\0apfos" in path.read_bytes()[:1024]
 
 
 def _without_callables(value: Any) -> Any:
@@ -143,16 +152,3 @@ def _without_callables(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_callables(each) for each in value]
     return LOST_CALLABLE if callable(value) else value
-
-
-def _write(directory: Path, files: dict[str, bytes]) -> None:
-    """Get every file safely onto the disk, and only then move each into place, in order."""
-    directory.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=directory, prefix=".saving-") as staging:
-        for name, content in files.items():
-            with (Path(staging) / name).open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-        for name in files:
-            (Path(staging) / name).replace(directory / name)

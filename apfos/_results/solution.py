@@ -1,7 +1,8 @@
-"""The result of a solve."""
+"""The result of a solve. Pictures and exports import their libraries only when they are used."""
 
+import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +11,19 @@ from numpy.typing import ArrayLike
 
 from apfos._points import require_inside
 from apfos._results import folder
+from apfos._results.readable import as_html
 from apfos._spec.problem import Problem
 from apfos_core.arrays import Array, Mask
-from apfos_core.errors import InputError
+from apfos_core.errors import InputError, suggestion
 from apfos_core.solved import History
 from apfos_core.temperature import Temperature
 
 if TYPE_CHECKING:
+    import pandas
+    import xarray
     from matplotlib.figure import Figure
+
+_log = logging.getLogger("apfos")
 
 
 class Solution:
@@ -67,11 +73,48 @@ class Solution:
         array = self._as_points(points)
         return self._geometry.contains(array.reshape(-1, array.shape[-1])).reshape(array.shape[:-1])
 
-    def plot(self) -> "Figure":
-        """φ with field lines, as a Matplotlib figure."""
-        from apfos._results.phi_plot import plot_phi  # noqa: PLC0415 - Matplotlib is slow to import
+    def plot(self, through: Mapping[str, float] | None = None) -> "Figure":
+        """φ with field lines, as a Matplotlib figure. In 3D, on the planes `through` a point."""
+        from apfos._results.phi_plot import plot_phi
 
-        return plot_phi(self._temperature, self.summary)
+        return plot_phi(self._temperature, self.summary, self._point(through))
+
+    def plots(self, through: Mapping[str, float] | None = None) -> dict[str, "Figure"]:
+        """`phi`, its `cuts` `through` a point, the `residual`, and in 2D the load on the `wall`."""
+        from apfos._results.detail_plots import plot_cuts, plot_residuals
+        from apfos._results.wall_load import plot_wall_load
+
+        temperature, point = self._temperature, self._point(through)
+        figures = {"phi": self.plot(through), "cuts": plot_cuts(temperature, point)}
+        drawers: dict[str, Callable[[], Figure]] = {
+            "residual": lambda: plot_residuals(temperature, point)
+        }
+        if len(self.coordinates) == 2:
+            drawers["wall"] = lambda: plot_wall_load(self.wall_load(), self.coordinates)
+        for name, draw in drawers.items():
+            try:
+                figures[name] = draw()
+            except InputError as error:
+                _log.warning("the %s cannot be drawn: %s", name, error)
+        return figures
+
+    def wall_load(self) -> "pandas.DataFrame":
+        """The heat flux into the walls of a 2D domain, as `load` at points along each `face`."""
+        from apfos._results.wall_load import wall_load
+
+        return wall_load(self._temperature)
+
+    def to_xarray(self, nodes: int | None = None) -> "xarray.Dataset":
+        """φ and the heat flux, whole and split, on a grid of `nodes` a side; NaN outside."""
+        from apfos._results.export import as_dataset
+
+        return as_dataset(self._temperature, self.summary, nodes)
+
+    def export(self, path: str | os.PathLike[str], nodes: int | None = None) -> None:
+        """Write that grid to a file that ends in .nc, .vtu, .vtk or .csv."""
+        from apfos._results.export import export
+
+        export(lambda: self.to_xarray(nodes), Path(path))
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write a folder that `apfos.load_result` and `apfos eval` open, over any older result."""
@@ -87,11 +130,32 @@ class Solution:
     def __repr__(self) -> str:
         return f"<Solution: {self.status}, estimated error {self.error_estimate:.1e}>"
 
+    def _repr_html_(self) -> str:
+        return as_html(self.summary)
+
+    def _point(self, through: Mapping[str, float] | None) -> Array | None:
+        if not through:
+            return None
+        point = dict(zip(self.coordinates, self._geometry.bounds.mean(axis=0), strict=True))
+        for name, value in through.items():
+            if name not in point:
+                raise InputError(f"there is no coordinate '{name}'; {suggestion(name, point)}")
+            low, high = self._geometry.bounds[:, self.coordinates.index(name)]
+            if not low <= value <= high:
+                raise InputError(f"{name} = {value:g} misses the domain; use {low:g} to {high:g}")
+        return np.array(list((point | dict(through)).values()), dtype=np.float64)
+
     def _extras(self) -> dict[str, bytes]:
         """Files to save beside the result, by name."""
         extras = {"phi.png": folder.png(self.plot())}
+        if self.problem.domain.wall:
+            from apfos._results.wall_load import plot_wall_load
+
+            table = self.wall_load()
+            extras["wall.csv"] = table.to_csv(index=False).encode()
+            extras["wall.png"] = folder.png(plot_wall_load(table, self.coordinates))
         if self.history:
-            from apfos._results.history import history_table, plot_history  # noqa: PLC0415
+            from apfos._results.history import history_table, plot_history
 
             extras["history.csv"] = history_table(self.history)
             extras["history.png"] = folder.png(

@@ -7,7 +7,8 @@ from pathlib import Path
 from apfos._results import folder
 from apfos._results.solution import Solution
 from apfos._spec.build import build
-from apfos._spec.problem import PATH_KEYS, Problem, anchor_paths
+from apfos._spec.files import anchor_paths, named_files, packed_name
+from apfos._spec.problem import Problem
 from apfos_core.arrays import Array
 from apfos_core.errors import InputError, blaming
 from apfos_core.geometries.base import Geometry
@@ -39,9 +40,8 @@ def load_result(directory: str | os.PathLike[str], *, scheme: Scheme | None = No
         manifest, arrays = folder.read_archive(directory)
         try:
             tables, summary = anchor_paths(manifest["problem"], directory), manifest["summary"]
-            for table, key in PATH_KEYS:
-                if path := tables.get(table, {}).get(key):
-                    _require_unchanged(path, table)
+            for holder, key, table in named_files(tables):
+                _require_unchanged(holder[key], table)
             problem = Problem(**tables)
             with quietly():  # The inputs' warnings stand in the summary.
                 built = build(problem).problem
@@ -73,5 +73,5 @@ def _scheme(form: str, given: Scheme | None) -> Scheme:
 
 
 def _require_unchanged(path: Path, table: str) -> None:
-    if not path.is_file() or folder.input_name(table, path.read_bytes(), path.suffix) != path.name:
+    if not path.is_file() or packed_name(table, path.read_bytes(), path.suffix) != path.name:
         raise InputError(f"its copy of an input, {path.name}, is missing or changed; restore it")

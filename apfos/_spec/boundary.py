@@ -1,16 +1,18 @@
 """The `boundary` table."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from apfos._spec.formula import Formula
 from apfos._spec.functions import FunctionMaker
 from apfos._spec.table import BadKeyError, Table
-from apfos._spec.values import Formula
 from apfos_core.boundary import Condition, Free, Inflow, Transfer, Value
 from apfos_core.errors import suggestion
 from apfos_core.functions.base import Function
+from apfos_core.geometries.box import Box
 
 
 class ConditionTable(Table):
@@ -54,7 +56,8 @@ def _as_table(condition: Any) -> Any:
     return {"free": True}
 
 
-BoundaryTable = dict[str, Annotated[ConditionTable, BeforeValidator(_as_table)]]
+_READ = BeforeValidator(_as_table, json_schema_input_type=ConditionTable | Literal["free"])
+BoundaryTable = dict[str, Annotated[ConditionTable, _READ]]
 
 
 def build_boundary(
@@ -65,10 +68,14 @@ def build_boundary(
         if face not in (*geometry.faces, "default"):
             advice = suggestion(face, [*geometry.faces, "default"])
             axis, _, end = face.rpartition("_")
-            if len(geometry.faces) != 1 and axis in geometry.coordinates and end in ("min", "max"):
+            if type(geometry) is Box and axis in geometry.coordinates and end in ("min", "max"):
                 advice = "a periodic axis has none, nor has the line R = 0, so remove it"
             raise BadKeyError(f"there is no such face; {advice}", "boundary", face)
-    if "default" not in table and (bare := [each for each in geometry.faces if each not in table]):
+    bare = tuple(face for face in geometry.faces if face not in table)
+    if bare and "default" not in table:
         raise BadKeyError(f"no condition for {', '.join(bare)}; add one, or a default", "boundary")
-    built = {face: each.build(function, f"boundary.{face}", exact) for face, each in table.items()}
+    built = {}
+    for face, each in table.items():
+        on_faces = replace(function, faces=bare if face == "default" else (face,))
+        built[face] = each.build(on_faces, f"boundary.{face}", exact)
     return {face: built.get(face) or built["default"] for face in geometry.faces}

@@ -1,20 +1,26 @@
 """The `field` table."""
 
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import Self
 
 from pydantic import model_validator
 
 from apfos._readers.geqdsk import read_geqdsk
+from apfos._readers.grid import GridFile
+from apfos._readers.header import find_column
+from apfos._spec.formula import Formula, Interpolation
 from apfos._spec.functions import FunctionMaker
 from apfos._spec.table import BadKeyError, Table
-from apfos._spec.values import Formula, Positive
+from apfos._spec.values import Positive
 from apfos_core.errors import blaming
 from apfos_core.fields.base import Field
 from apfos_core.fields.components import ComponentField
 from apfos_core.fields.equilibrium import Equilibrium
 from apfos_core.fields.flux_function import FluxFunctionField
 from apfos_core.fields.solovev import solovev
+from apfos_core.functions.base import Function
+
+_GUIDES = ("guide", "B_guide", "B_x", "B_y", "B_z", "B_phi", "B_t", "B_tor")
 
 
 class SolovevTable(Table):
@@ -31,17 +37,20 @@ class SolovevTable(Table):
 
 
 class FieldTable(Table):
-    reserved: ClassVar = ("table",)
-
     B: tuple[Formula, ...] | None = None
     psi: Formula | None = None
     guide: Formula | None = None
     geqdsk: Path | None = None
     solovev: SolovevTable | None = None
+    table: Path | None = None
+    columns: tuple[str, ...] | None = None
+    interpolation: Interpolation | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.require_one_of("B", "psi", "geqdsk", "solovev")
+        self.require_one_of("B", "psi", "geqdsk", "solovev", "table")
+        if self.table is None and (self.columns or self.interpolation):
+            raise BadKeyError("it goes with table", "columns" if self.columns else "interpolation")
         if self.guide is not None and self.psi is None:
             raise BadKeyError("it goes with psi; with B, give it as a third component", "guide")
         return self
@@ -62,15 +71,50 @@ class FieldTable(Table):
             return read_geqdsk(self.geqdsk, coordinates)
 
     def build(self, function: FunctionMaker) -> Field:
-        """The field that formulas or callables give."""
+        """The field that formulas, callables or a table give."""
         geometry = function.geometry
+        if self.table:
+            return ComponentField(self._tabulated(self.table, function), geometry.dimension)
         if self.B is not None:
-            if not geometry.dimension <= len(self.B) <= 3:
-                wanted = "two or three" if geometry.dimension == 2 else "three"
-                raise BadKeyError(f"give {wanted} components, not {len(self.B)}", "field", "B")
+            _require_components(len(self.B), geometry.dimension, "B")
             components = [function(each, f"field.B[{k}]") for k, each in enumerate(self.B)]
             return ComponentField(components, geometry.dimension)
         if geometry.dimension != 2:
             raise BadKeyError("it needs a 2D domain; in 3D, give B", "field", "psi")
         psi, guide = function(self.psi, "field.psi"), function(self.guide, "field.guide")
         return FluxFunctionField(psi, guide, geometry.radius_axis)
+
+    def _tabulated(self, path: Path, function: FunctionMaker) -> list[Function]:
+        coordinates = function.geometry.coordinates
+        with blaming("field.table"):
+            file = GridFile(path, coordinates)
+        columns = self.columns or _usual_columns(file, coordinates)
+        _require_components(len(columns), len(coordinates), "columns")
+        with blaming("field.table"):
+            grid = file.read(columns)
+        interpolation = self.interpolation or "spline"
+        return [function.tabulated(grid, each, interpolation, "field.table") for each in columns]
+
+
+def _usual_columns(file: GridFile, coordinates: tuple[str, ...]) -> tuple[str, ...]:
+    """B_<coordinate>. A guide field that was passed over would change the answer unseen."""
+    own = tuple(f"B_{name}" for name in coordinates)
+    if len(own) == 3 or not all(map(file.has, own)):
+        return own
+    rest = [name for name in file.others if all(find_column([name], each) is None for each in own)]
+    guides = [name for name in rest if any(find_column([name], each) == 0 for each in _GUIDES)]
+    doubtful = guides or [name for name in rest if name.lower().startswith("b")]
+    if doubtful and len(guides) != 1:
+        raise BadKeyError(
+            f"'{doubtful[0]}' may or may not be a guide field; list the two or three components, "
+            f'as in ["{own[0]}", "{own[1]}", "{doubtful[0]}"]',
+            "field",
+            "columns",
+        )
+    return (*own, *guides)
+
+
+def _require_components(count: int, dimension: int, key: str) -> None:
+    if not dimension <= count <= 3:
+        wanted = "two or three" if dimension == 2 else "three"
+        raise BadKeyError(f"give {wanted} components, not {count}", "field", key)

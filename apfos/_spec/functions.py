@@ -2,28 +2,54 @@
 
 from dataclasses import dataclass
 
-from apfos._spec.values import LOST_CALLABLE
-from apfos._spec.values import Formula as Value
+from apfos._readers.grid import Gridded, GridFile
+from apfos._spec.formula import LOST_CALLABLE, FromTable
+from apfos._spec.formula import Formula as Value
 from apfos_core.arrays import Array, Derivative
-from apfos_core.errors import InputError
+from apfos_core.errors import InputError, blaming
 from apfos_core.functions.base import Function
 from apfos_core.functions.callables import NumpyFunction
 from apfos_core.functions.formula import Formula
-from apfos_core.geometries.base import Geometry
+from apfos_core.functions.spline import QUINTIC, Tabulated
+from apfos_core.geometries.base import Axis, Geometry
+from apfos_core.geometries.box import Box
+from apfos_core.sites import outermost_points
 
 
 @dataclass(frozen=True)
 class FunctionMaker:
+    """The functions are for the whole domain, or else only for some of its `faces`."""
+
     geometry: Geometry
+    faces: tuple[str, ...] | None = None
 
     def __call__(self, value: Value | None, key: str) -> Function:
         """The function that `key` holds; zero if it was left out."""
         coordinates = self.geometry.coordinates
         if callable(value):
             return NumpyFunction(value, key, coordinates, self.geometry.extent)
+        if isinstance(value, FromTable):
+            with blaming(key):
+                file = GridFile(value.table, coordinates)
+                only = file.others[0] if len(file.others) == 1 else None
+                column = value.column or only or key.rpartition(".")[2]
+                grid = file.read([column])
+            return self.tabulated(grid, column, value.interpolation, key)
         if value == LOST_CALLABLE:
             return _Lost(key, coordinates)
         return Formula(value if isinstance(value, str) else repr(value or 0.0), key, coordinates)
+
+    def tabulated(self, grid: Gridded, column: str, interpolation: str, key: str) -> Function:
+        geometry, degree = self.geometry, QUINTIC if interpolation == "spline" else 1
+        axes = zip(geometry.coordinates, geometry.axes, geometry.extent, strict=True)
+        is_box = isinstance(geometry, Box)
+        periods = {name: length for name, axis, length in axes if is_box and axis is Axis.PERIODIC}
+        function = Tabulated(
+            grid.nodes, grid.values[column], key, geometry.coordinates, degree, periods
+        )
+        for face in (None,) if self.faces is None else self.faces:
+            function.require_cover(outermost_points(geometry, face))
+        return function
 
 
 class _Lost(Function):

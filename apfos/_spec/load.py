@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from apfos._readers.text import read_text
-from apfos._spec.problem import Problem, anchor_paths, with_settings
+from apfos._spec.files import anchor_paths
+from apfos._spec.problem import Problem, with_settings
 from apfos_core.errors import InputError, blaming
 
 

@@ -1,22 +1,21 @@
 """A whole problem, as a file or a Python call states it."""
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field
 
 from apfos._spec.boundary import BoundaryTable
 from apfos._spec.domain import DomainTable
 from apfos._spec.field import FieldTable
+from apfos._spec.formula import Formula
 from apfos._spec.observations import FitTable, ObservationsTable
 from apfos._spec.solver import SolverTable
+from apfos._spec.study import StudyTable
 from apfos._spec.table import BadKeyError, Table
-from apfos._spec.values import Formula, NotNegative
+from apfos._spec.values import NotNegative
 
-#: The keys that name a file.
-PATH_KEYS = (("field", "geqdsk"), ("observations", "file"))
+_SWEEP = "study.sweep."
 
 
 class EquationTable(Table):
@@ -41,8 +40,6 @@ class Problem(Table):
     )
     """
 
-    reserved: ClassVar = ("study",)
-
     domain: DomainTable
     field: FieldTable
     equation: EquationTable = EquationTable()
@@ -51,6 +48,7 @@ class Problem(Table):
     solver: SolverTable = SolverTable()
     observations: ObservationsTable | None = None
     fit: FitTable = FitTable()
+    study: StudyTable | None = None
 
     def updated(self, settings: Mapping[str, Any]) -> Self:
         """A copy with dotted keys set, as in `updated({"equation.epsilon": 0})`."""
@@ -70,6 +68,8 @@ def with_settings(tables: dict[str, Any], settings: Mapping[str, Any]) -> dict[s
     """`tables`, changed in place. A value of None removes its key."""
     for dotted, value in settings.items():
         *path, last = dotted.split(".")
+        if dotted.startswith(_SWEEP):  # Its keys have dots of their own.
+            path, last = ["study", "sweep"], dotted.removeprefix(_SWEEP).strip("\"'")
         table = tables
         for depth, key in enumerate(path, start=1):
             table = table.setdefault(key, {})
@@ -79,13 +79,4 @@ def with_settings(tables: dict[str, Any], settings: Mapping[str, Any]) -> dict[s
             table.pop(last, None)
         else:
             table[last] = as_tables(value)
-    return tables
-
-
-def anchor_paths(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """`tables`, changed in place so that relative paths start from `folder`."""
-    for name, key in PATH_KEYS:
-        table = tables.get(name)
-        if isinstance(table, dict) and isinstance(table.get(key), str | Path):
-            table[key] = folder.absolute() / os.path.expanduser(table[key])
     return tables

@@ -75,6 +75,8 @@ class SolverTable(Table):
         given: dict[str, Any] = {key: getattr(self, key) for key in _RECIPE_KEYS}
         stages = (StageTable(optimiser=self.optimiser),) if self.optimiser else self.stages
         given["stages"] = stages and tuple(each.build() for each in stages)
+        if not self.recipe:  # What the user has chosen stays as it is.
+            given |= {"moves_points": not self.points, "widens": not (self.width or self.points)}
         return replace(base, seed=self.seed, **{key: v for key, v in given.items() if v})
 
     def _default(self, **values: object) -> None:

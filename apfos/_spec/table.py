@@ -1,6 +1,6 @@
 """What all tables of the problem file share: strictness, and messages that name the key."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -19,16 +19,11 @@ class BadKeyError(InputError):
 class Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    #: Keys that the file format reserves, and that this version cannot act on.
-    reserved: ClassVar[tuple[str, ...]] = ()
-
     if not TYPE_CHECKING:  # Type checkers should see the signature that pydantic derives.
 
         def __init__(self, /, **keys: Any) -> None:
             known = type(self).model_fields
             for key in keys:
-                if key in self.reserved:
-                    raise BadKeyError("this version of apfos does not support it; remove it", key)
                 if key not in known:
                     raise BadKeyError(f"unknown key; {suggestion(key, known)}", key)
             try:

@@ -4,20 +4,16 @@ import keyword
 import math
 import numbers
 import re
-from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from apfos_core.errors import InputError, suggestion
 from apfos_core.functions.parser import constant
 from apfos_core.functions.vocabulary import WORDS
 
-#: Stands, in a saved problem, for a callable that could not be saved.
-LOST_CALLABLE = "<Python callable>"
 
-
-def _number(value: Any) -> float:
+def as_number(value: Any) -> float:
     if isinstance(value, str):
         return constant(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -28,14 +24,6 @@ def _number(value: Any) -> float:
     except OverflowError:
         pass
     raise InputError(f"it should be a finite number, not {value!r:.60}")
-
-
-def _formula(value: Any) -> Any:
-    if isinstance(value, str) or callable(value):
-        return value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"it should be a number or a formula in quotes, not {value!r:.60}")
-    return _number(value)
 
 
 def check_coordinate_name(name: str) -> None:
@@ -56,9 +44,10 @@ def one_of(*choices: str) -> PlainValidator:
     return PlainValidator(check, json_schema_input_type=Literal[choices])
 
 
-Number = Annotated[float, BeforeValidator(_number)]
-Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
-NotNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
+# A number may be written as a formula with no coordinates.
+_READ = BeforeValidator(as_number), WithJsonSchema({"type": ["number", "string"]})
+Number = Annotated[float, *_READ]
+Positive = Annotated[float, Field(gt=0), *_READ]
+NotNegative = Annotated[float, Field(ge=0), *_READ]
 Count = Annotated[int, Field(gt=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
-Formula = Annotated[str | float | Callable[..., Any], PlainValidator(_formula)]

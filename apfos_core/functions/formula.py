@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import sympy
+
 from apfos_core.arrays import Array, Derivative
 from apfos_core.errors import blaming
 from apfos_core.functions.base import Function
@@ -17,8 +19,13 @@ class Formula(Function):
             parsed = parse(text, coordinates)
         self.smooth = parsed.smooth
         self._symbols = list(parsed.symbols.values())
-        self._numbers = parsed.numbers
+        self._text, self._numbers = text, parsed.numbers
+        self._slopes = [{symbol: sympy.S.One} for symbol in self._symbols]
         self._trees: dict[Derivative, Any] = {(): parsed.tree}
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """It travels to another process as its text."""
+        return Formula, (self._text, self.label, self.coordinates)
 
     def _evaluate(self, points: Array, derivative: Derivative) -> Any:
         known = self._numbers | dict(zip(self._symbols, points.T, strict=True))
@@ -27,8 +34,30 @@ class Formula(Function):
     def _tree(self, derivative: Derivative) -> Any:
         if derivative not in self._trees:
             *earlier, last = derivative
-            self._trees[derivative] = self._tree(tuple(earlier)).diff(self._symbols[last])
+            self._trees[derivative] = _slope(self._tree(tuple(earlier)), self._slopes[last])
         return self._trees[derivative]
+
+
+def _slope(tree: Any, known: dict[Any, Any]) -> Any:
+    """The chain rule over SymPy's derivative of each function, remembering branches in `known`.
+
+    SymPy's own `diff` asks whether each branch is zero, which takes longer than a small solve.
+    """
+    if tree not in known:
+        terms, parts = [], tree.args
+        for k, part in enumerate(parts):
+            if (inner := _slope(part, known)) is sympy.S.Zero:
+                continue
+            if tree.is_Add or tree.is_Mul:
+                outer = (*parts[:k], *parts[k + 1 :]) if tree.is_Mul else ()
+            elif tree.is_Pow:
+                base, power = parts
+                outer = (tree, sympy.log(base)) if k else (power, base ** (power - 1))
+            else:
+                outer = (tree.fdiff(k + 1),)
+            terms.append(sympy.Mul(*outer, inner))
+        known[tree] = sympy.Add(*terms)
+    return known[tree]
 
 
 def _value(tree: Any, known: dict[Any, Any]) -> Any:

@@ -1,9 +1,9 @@
 """What the core asks of a domain."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from enum import Enum
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +97,19 @@ class Geometry(ABC):
         reference = even.copy()
         reference[:, self.faces[face].axis] = self.faces[face].side
         return Spread(reference, 1.0, None)
+
+    def seams(self) -> Iterator[tuple[str, str, Array]]:
+        """Each pair of faces that meet, with points (N, d) where they do."""
+        for (first, one), (second, other) in combinations(self.faces.items(), 2):
+            if one.axis != other.axis:
+                reference = np.linspace(np.zeros(self.dimension), 1, 33)
+                reference[:, one.axis], reference[:, other.axis] = one.side, other.side
+                yield first, second, self.to_points(reference)
+
+    def nearest_face(self, point: Array) -> str | None:
+        reference = self.to_reference(point[None])[0]
+        gaps = {name: abs(reference[axis] - side) for name, (axis, side) in self.faces.items()}
+        return min(gaps, key=gaps.__getitem__)
 
     def tiles(self, across: int) -> list[Array]:
         """Convex polygons that cover a 2D domain in ξ, corner to corner and anticlockwise."""

@@ -1,6 +1,6 @@
 """A polygon."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -64,6 +64,16 @@ class Polygon(Box):
         turn = [1, -1] if self._shape.exterior.is_ccw else [-1, 1]
         outward = ((end - start)[:, ::-1] * turn / lengths[:, None])[which].T
         return Spread(start[which] + share * (end - start)[which], float(lengths.sum()), outward)
+
+    def seams(self) -> Iterator[tuple[str, str, Array]]:
+        for before, after, corner in zip(
+            np.roll(self.names, 1), self.names, self.corners, strict=True
+        ):
+            if before != after:
+                yield str(before), str(after), corner[None]
+
+    def nearest_face(self, point: Array) -> str | None:
+        return self.face_at(self.to_reference(point[None])[0])
 
     def tiles(self, across: int) -> list[Array]:
         marks = (np.arange(1, across) + _STAGGER) / across

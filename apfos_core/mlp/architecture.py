@@ -47,6 +47,16 @@ class Architecture:
             parts += [random.normal(0, spread, inputs * outputs), random.normal(0, shift, outputs)]
         return np.concatenate(parts)
 
+    def widened(self, weights: Array, narrower: "Architecture", seed: int) -> Array:
+        """Weights for the same function as a narrower network's: no old unit heeds a new one."""
+        wider = self.initial_weights(seed)
+        pairs = zip(self.layers(wider), narrower.layers(weights), strict=True)
+        for (matrix, bias), (old_matrix, old_bias) in pairs:
+            inputs, outputs = old_matrix.shape
+            matrix[:inputs, :outputs], bias[:outputs] = old_matrix, old_bias
+            matrix[inputs:, :outputs] = 0
+        return wider
+
     def layers(
         self, weights: Tensor, reshape: Callable[[Tensor, Sequence[int]], Tensor] = np.reshape
     ) -> list[Layer]:

@@ -1,9 +1,9 @@
 """Saves a descent, so that it carries on exactly where it stopped, on any backend."""
 
+import io
 import json
 import logging
 import math
-import os
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from apfos_core.atomic import write_files
 from apfos_core.errors import InputError
 from apfos_core.mlp.history import Entry, as_columns, as_entries
-from apfos_core.optimisers.descent import Descent, Position
+from apfos_core.mlp.trainee import Trainee
+from apfos_core.optimisers.descent import Position
 from apfos_core.optimisers.optimiser import State
 
 _log = logging.getLogger("apfos")
@@ -44,8 +46,9 @@ class Checkpoint:
                 "or delete it to start afresh"
             )
 
-    def save(self, descent: Descent, history: list[Entry], finished: bool) -> None:
+    def save(self, trainee: Trainee, history: list[Entry], finished: bool) -> None:
         """A failure only warns: it leaves the last checkpoint whole, and training goes on."""
+        descent = trainee.descent
         position, to_numpy = descent.position, descent.objective.backend.to_numpy
         state = position.state
         manifest = {name: getattr(position, name) for name in _COUNTERS} | {
@@ -58,21 +61,24 @@ class Checkpoint:
         arrays: dict[str, Any] = {"x": to_numpy(state.x), "best": to_numpy(position.best.x)}
         arrays |= {f"tensor.{name}": to_numpy(each) for name, each in state.tensors.items()}
         arrays |= {f"array.{name}": each for name, each in state.arrays.items()}
+        arrays |= {f"adapted.{name}": each for name, each in trainee.arrays().items()}
         arrays |= {f"history.{name}": each for name, each in as_columns(history).items()}
-        partial = self.path.with_name(f".{self.path.name}.partial")
+        archive = io.BytesIO()
+        np.savez(archive, manifest=np.array(json.dumps(manifest)), **arrays)
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                np.savez(file, manifest=np.array(json.dumps(manifest)), **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self.path)
+            write_files(self.path.parent, {self.path.name: archive.getvalue()})
         except OSError as error:
             _log.warning("%s: the checkpoint could not be saved: %s", self.path, error)
 
-    def restore(self, descent: Descent) -> list[Entry]:
-        """Move the descent to the saved position, and return the history up to it."""
+    def restore(self, fresh: Trainee) -> tuple[Trainee, list[Entry]]:
+        """The trainee at the saved position, and the history up to it."""
         manifest, arrays = self._read()
+
+        def under(prefix: str) -> dict[str, Any]:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        trainee = fresh.restored(under("adapted."))
+        descent = trainee.descent
         objective, asarray = descent.objective, descent.objective.backend.asarray
         names = [stage.optimiser.name for stage in descent.stages]
         if names[manifest["stage"] :][:1] != [manifest["optimiser"]]:
@@ -84,9 +90,6 @@ class Checkpoint:
         if not math.isclose(loss, manifest["loss"], rel_tol=_SAME_LOSS):
             raise self._mismatch("another problem, seed or set of points")
 
-        def under(prefix: str) -> dict[str, Any]:
-            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
         tensors = {name: asarray(each) for name, each in under("tensor.").items()}
         best = asarray(arrays["best"])
         descent.position = Position(
@@ -94,7 +97,7 @@ class Checkpoint:
             State(best, objective.loss(best)),
             **{name: manifest[name] for name in _COUNTERS},
         )
-        return as_entries(under("history."))
+        return trainee, as_entries(under("history."))
 
     def _read(self) -> tuple[dict[str, Any], dict[str, Any]]:
         try:

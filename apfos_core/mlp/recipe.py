@@ -19,7 +19,8 @@ class Recipe:
     """`depth` hidden layers of `width`, on `points` inside and `wall_points` over all the faces.
 
     Counts that are None follow from the size of the network. `published` selects the paper's
-    random points and its weights on the residuals, and Glorot's first weights.
+    random points and its weights on the residuals, and Glorot's first weights. A forward
+    solve `moves_points` to where the residual is large, and `widens` a network that stalls.
     """
 
     depth: int = 3
@@ -30,6 +31,8 @@ class Recipe:
     stages: tuple[Stage, ...] = (Stage(LevenbergMarquardt()),)
     max_iterations: int | None = None
     published: bool = False
+    moves_points: bool = False
+    widens: bool = False
     seed: int = 0
 
     def architecture(self, formulation: Formulation) -> Architecture:

@@ -34,8 +34,12 @@ class NetworkBalance(Balance):
         return _VALUE
 
 
-def forward_terms(formulation: Formulation, epsilon: float, recipe: Recipe) -> list[Term]:
-    functional = Functional(formulation, training_sites(formulation, recipe))
+def forward_terms(
+    formulation: Formulation, epsilon: float, recipe: Recipe, inside: Sites | None = None
+) -> list[Term]:
+    """`inside` stands in for the recipe's own points there."""
+    sites = training_sites(formulation, recipe)
+    functional = Functional(formulation, [inside or sites[0], *sites[1:]])
     if not recipe.published:
         return balanced_terms(functional, epsilon)
     held = (each for each in functional.faces if _holds_value(formulation, str(each.face)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from apfos_core.backend import Tensor
 from apfos_core.errors import InputError
@@ -64,6 +64,12 @@ class Descent:
             state = self.stages[now.stage + 1].optimiser.start(self.objective, now.best.x)
             self.position = Position(state, now.best, state.loss, now.stage + 1, now.iteration)
         return ended
+
+    def take_over(self, earlier: Position) -> None:
+        """Carry on from where a descent on a slightly different objective had got to."""
+        optimiser = self.stages[earlier.stage].optimiser
+        state = optimiser.restart(self.objective, self.position.state.x, earlier.state)
+        self.position = replace(earlier, state=state, best=state, mark=state.loss, idle=0)
 
     def finish(self) -> Status:
         """Run every stage to its end."""

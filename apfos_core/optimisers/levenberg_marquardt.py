@@ -34,6 +34,9 @@ class LevenbergMarquardt(Optimiser):
         residuals = objective.residuals(x)
         return State(x, objective.dot(residuals, residuals), residuals=residuals)
 
+    def restart(self, objective: Objective, x: Tensor, earlier: State) -> State:
+        return replace(self.start(objective, x), numbers=earlier.numbers)
+
     def step(self, objective: Objective, state: State) -> State | Status:
         system = damped(objective, state.x)
         residuals = objective.residuals(state.x) if state.residuals is None else state.residuals

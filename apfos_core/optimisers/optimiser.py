@@ -40,6 +40,10 @@ class Optimiser(ABC):
     def step(self, objective: Objective, state: State) -> State | Status:
         """The next state, or why there is none."""
 
+    def restart(self, objective: Objective, x: Tensor, earlier: State) -> State:
+        """Start, with whatever of an earlier state on a similar objective still serves."""
+        return self.start(objective, x)
+
     def memory(self, unknowns: int, rows: int, chunk: int) -> int:
         """About how many numbers it holds at once, if J comes `chunk` rows at a time."""
         return 8 * unknowns

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
 
 from apfos_core.arrays import Array
 from apfos_core.patches import monomials

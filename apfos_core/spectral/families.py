@@ -9,6 +9,8 @@ from scipy.special import roots_legendre
 from apfos_core.arrays import Array, Indices
 from apfos_core.geometries.base import Axis
 
+_MOST_REMEMBERED = 256
+
 
 def levels(axis: Axis, degree: int) -> Indices:
     """The degree that each function counts for. A wave costs two: its sine and its cosine."""
@@ -19,6 +21,18 @@ def levels(axis: Axis, degree: int) -> Indices:
 
 def table(axis: Axis, degree: int, at: Array, order: int) -> Array:
     """The derivative of that `order` of each function at each point; shape (points, functions)."""
+    if len(at) > _MOST_REMEMBERED:
+        return _table(axis, degree, at, order)
+    return _remembered_table(axis, degree, np.asarray(at, dtype=np.float64).tobytes(), order)
+
+
+@lru_cache(maxsize=128)
+def _remembered_table(axis: Axis, degree: int, at: bytes, order: int) -> Array:
+    """A grid's nodes are asked for again and again."""
+    return _table(axis, degree, np.frombuffer(at), order)
+
+
+def _table(axis: Axis, degree: int, at: Array, order: int) -> Array:
     if axis is Axis.PERIODIC:
         frequency = np.pi * levels(axis, degree)
         is_sine = np.arange(len(frequency)) % 2

@@ -60,6 +60,8 @@ class Refinement:
         self._audit = Audit(formulation, self._space)
         self._balance = Balance(epsilon, aligned=geometry.follows_field)
         self._expansions: list[Expansion] = []
+        self._history: list[Inspection] = []
+        self._inspected: tuple[Audit, Balance] | None = None
         self._step = 1.0
         self._progress = progress
         self.errors: list[float] = []
@@ -157,7 +159,11 @@ class Refinement:
         self._trained = self._discretisation.train(self._balance, self._backend, adapt)
         self._balance = self._trained.balance
         self._expansions = [*earlier, self._trained.expansion]
-        self._history = self._audit.inspect(self._expansions, self._balance)
+        # The earlier models' inspections still stand if the grid and the weights do.
+        same = self._inspected == (self._audit, self._balance) and not adapt
+        known = self._history[-2:] if same else []
+        self._history = known + self._audit.inspect(self._expansions[len(known) :], self._balance)
+        self._inspected = self._audit, self._balance
 
     def _stalled(self) -> bool:
         """Whether the last step failed to halve the residual, measured against φ."""

@@ -82,14 +82,14 @@ def estimate_factor(name: str, gain: float, test: Exclusion, epsilon: Interval) 
         _correlation(test) * float(np.sign(gain)) if epsilon.low and epsilon.high else None
     )
     if name == "source":
-        return Factor(float(best), Interval(low, high), correlation)
+        return Factor(name, float(best), Interval(low, high), correlation)
     if best <= 0:
         raise InputError(
             "fit.factor: no positive conductivity fits the observations; "
             "check the sign of the source and the wall values"
         )
     inverse = Interval(1 / high, 1 / low if low > 0 else None)
-    return Factor(float(1 / best), inverse, correlation and -correlation)
+    return Factor(name, float(1 / best), inverse, correlation and -correlation)
 
 
 def _correlation(test: Exclusion) -> float:

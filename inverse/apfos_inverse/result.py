@@ -53,8 +53,9 @@ class Interval:
 
 @dataclass(frozen=True)
 class Factor:
-    """A fitted factor. `correlation` is with ε, and None unless that is identified."""
+    """A factor `on` something. `correlation` is with ε, and None unless that is identified."""
 
+    on: str
     value: float
     interval: Interval
     correlation: float | None

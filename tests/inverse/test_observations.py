@@ -4,11 +4,14 @@ import pytest
 
 import apfos
 from apfos._spec.build import build
-from apfos_core.spectral.discretisation import Discretisation
+from apfos_core.outcome import silent
+from apfos_core.registry import open_backend
 from apfos_core.spectral.solver import formulate
 from apfos_core.spectral.space import Space
 from apfos_inverse.observations import Observations
 from apfos_inverse.spectral.design import Design
+from apfos_inverse.spectral.on_global_basis import GlobalResponses
+from apfos_inverse.spectral.unknowns import Unknowns
 
 PROBLEM = apfos.example("fit").updated({"observations": None})
 
@@ -82,7 +85,9 @@ def test_many_rows_fold_into_few_with_the_same_misfit():
     formulation = formulate(build(PROBLEM).problem)
     space = Space(formulation.problem.geometry.axes, (6, 6))
     observations = Observations(generator.random((count, 2)), *(1 + generator.random((2, count))))
-    design = Design(observations, np.ones(count), Discretisation(formulation, space, 1))
+    unknowns = Unknowns.first(formulation.problem, observations, None)
+    responses = GlobalResponses(formulation, space, 1, unknowns, open_backend("numpy"), silent)
+    design = Design(observations, np.ones(count), responses)
     coefficients = generator.standard_normal(space.size)
 
     assert len(design.data) == space.size + 1

@@ -8,10 +8,10 @@ import numpy as np
 
 from apfos_core.autodiff import AutodiffBackend
 from apfos_core.mlp.history import as_columns
+from apfos_core.mlp.memory import require_memory
 from apfos_core.mlp.network import Network
 from apfos_core.mlp.objective import NetworkObjective
 from apfos_core.mlp.recipe import Recipe
-from apfos_core.mlp.solver import require_memory
 from apfos_core.outcome import Goal, Progress
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.temperature import Temperature

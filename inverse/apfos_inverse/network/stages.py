@@ -55,7 +55,9 @@ class TwoStages:
         fixed = 0 if joint else self._weights
         objective = Trailing(self._objective, self._backend.asarray(self.x[:fixed]))
         descent = Descent(
-            objective, [Stage(Adam(), iterations, may_stall=False)], self._backend.asarray(self.x[fixed:])
+            objective,
+            [Stage(Adam(), iterations, may_stall=False)],
+            self._backend.asarray(self.x[fixed:]),
         )
         # Stage two must have time left, since only it makes the answer good.
         while self._seconds_left() > self._first_left / 2 and not descent.advance():

@@ -83,6 +83,7 @@ class Outcome:
     refined: Adapted
     tolerance: float
     responses: Responses
+    error_per_residual: float
 
     @property
     def worst(self) -> float:
@@ -147,7 +148,17 @@ class _Fit:
         found.descend(test)
         interval = search.bound(found.profile, test)
         self._trace.add(found, test)
-        return Outcome(found, test, interval, before, after, refined, tolerance, responses)
+        return Outcome(
+            found,
+            test,
+            interval,
+            before,
+            after,
+            refined,
+            tolerance,
+            responses,
+            resolution.error_per_residual,
+        )
 
     def prepare_another(self, last: Outcome) -> bool:
         """Set up a better model for the next round, if one is needed and there is time."""
@@ -181,7 +192,7 @@ class _Fit:
         if last.before.walls.faces:
             details["wall_modes"] = len(last.before.walls)
         return Identified(
-            replace(solved, status=self._status(last, refined)),
+            replace(solved, status=self.status(last, refined)),
             interval,
             factor,
             last.found.goodness(contrast, last.test),
@@ -197,7 +208,7 @@ class _Fit:
         aimed = max(_AIMED_DOUBT * harmless, present / _MOST_GAIN) / self._spread
         return min(float(np.clip(aimed, _TIGHTEST, _LOOSEST)), self._request.tolerance or 1)
 
-    def _status(self, last: Outcome, refined: Adapted) -> Status:
+    def status(self, last: Outcome, refined: Adapted) -> Status:
         tolerance, error = self._goal.tolerance, refined.error_estimate
         if error <= tolerance or (last.is_accurate(tolerance) and not self._request.tolerance):
             return Status.CONVERGED

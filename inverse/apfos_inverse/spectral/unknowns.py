@@ -78,6 +78,13 @@ class Unknowns:
         gain = self.gain * (1 + values[0]) if self.factor else 1.0
         return replace(self, amplitudes=unit * values[first - 1 :], gain=float(gain))
 
+    def changes_from(self, earlier: Self, unit: float) -> Array:
+        """The linear unknowns of a round on `earlier` that lead to these values."""
+        walls = np.zeros(len(self.walls))
+        walls[: len(self.amplitudes)] = self.amplitudes
+        walls[: len(earlier.amplitudes)] -= earlier.amplitudes
+        return np.append([self.gain / earlier.gain - 1] if self.factor else [], walls / unit)
+
     def with_spare_modes(self) -> Self:
         """With more wall modes, if the data have come close to using them all."""
         used = self.walls.degrees[: len(self.amplitudes)].max(initial=-_SPARE_DEGREES)

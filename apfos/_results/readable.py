@@ -1,0 +1,61 @@
+"""A summary as labelled lines, for a terminal or a notebook."""
+
+import html
+import math
+from collections.abc import Iterator
+from typing import Any
+
+
+def as_html(summary: dict[str, Any]) -> str:
+    notes = [*summary["warnings"], *filter(None, [summary["advice"]])]
+    rows = (
+        f"<tr><th>{html.escape(label)}</th><td>{html.escape(text)}</td></tr>"
+        for label, text in (*readable(summary), *(("warning", note) for note in notes))
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def readable(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "verdict" in summary:
+        yield from _readable_fit(summary)
+    yield "status", summary["status"]
+    yield (
+        "error estimate",
+        "{error_estimate:.1e} (relative L2; tolerance {tolerance:g})".format(**summary),
+    )
+    if "errors" in summary:
+        yield (
+            "true errors",
+            ", ".join(f"{name} {size:.1e}" for name, size in summary["errors"].items()),
+        )
+    heat = "sources {sources:.6g}, outflow {outflow:.6g}, imbalance {imbalance:.1e}"
+    yield "heat balance", heat.format(**summary["heat_balance"])
+    yield (
+        "ran",
+        "{model} model, {scheme} scheme, {backend} on {device}, {seconds:.2f} s".format(**summary),
+    )
+
+
+def _readable_fit(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "verdict", summary["verdict"]
+    yield "epsilon", _estimate(summary["epsilon"], *summary["interval"])
+    if factor := summary.get("factor"):
+        yield f"{factor['on']} x", _estimate(factor["value"], *factor["interval"])
+        if factor["correlation"] is not None:
+            yield "correlation", f"{factor['correlation']:.3f}"
+    counts = summary["observations"]
+    yield "observations", ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    if summary["reduced_chi_squared"] is None:
+        yield "noise", f"{summary['estimated_noise']:.3g} (estimated)"
+    else:
+        yield "reduced chi^2", f"{summary['reduced_chi_squared']:.3g}"
+
+
+def _estimate(value: float | None, low: float | None, high: float | None) -> str:
+    if low is None:
+        return "the data cannot tell" if high is None else f"below {high:.3g} (95%)"
+    if high is None:
+        return f"above {low:.3g} (95%)"
+    # Enough digits to tell the two ends apart.
+    digits = 3 + max(0, int(math.log10(max(abs(low), abs(high)) / (high - low or 1))))
+    return f"{value:.{digits}g}, between {low:.{digits}g} and {high:.{digits}g} (95%)"

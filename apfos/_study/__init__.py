@@ -1,0 +1,1 @@
+"""Turns problems into the tasks of a study, and their rows into its result."""

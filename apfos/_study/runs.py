@@ -1,0 +1,131 @@
+"""What a worker does for one run of a study."""
+
+import time
+from dataclasses import dataclass
+
+from apfos._identify import fit_request, identify, report
+from apfos._observe import synthetic_truth
+from apfos._results.solution import Solution
+from apfos._solve import solve
+from apfos._spec.build import build, required_epsilon
+from apfos._spec.problem import Problem
+from apfos._spec.solver import SolverTable
+from apfos._study.parcel import Parcel
+from apfos_core.arrays import root_mean_square
+from apfos_core.log import quietly
+from apfos_core.outcome import silent
+from apfos_core.registry import open_backend
+from apfos_core.sites import scattered_sites
+from apfos_core.well_posed import require_well_posed
+from apfos_inverse.factor import require_fittable
+from apfos_inverse.observations import Observations
+from apfos_inverse.spectral.repeated import RepeatedFit
+from apfos_inverse.synthetic import draw_observations
+from apfos_studies.journal import Row
+
+_PROBES = 2048
+# A run on shared solves has none of these, so no run of a synthetic fit shows them.
+_NOT_SHARED = ("error_estimate", "unknowns", "E1", "E2", "Einf")
+_COPIED = ("status", "error_estimate", "seconds", "unknowns", "iterations", "reduced_chi_squared")
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """A run's seed, and the keys that take it: those that the sweep does not set itself."""
+
+    seed: int
+    keys: tuple[str, ...]
+
+    def of(self, problem: Problem) -> Problem:
+        return problem.updated(dict.fromkeys(self.keys, self.seed))
+
+
+def solve_run(parcel: Parcel, seeds: Seeds) -> Row:
+    with parcel.opened() as problem, quietly():
+        return _figures(solve(seeds.of(problem)))
+
+
+def identify_run(parcel: Parcel, seeds: Seeds) -> Row:
+    with parcel.opened() as problem, quietly():
+        return _figures(identify(seeds.of(problem)))
+
+
+class Repeats:
+    """What the runs of a synthetic fit share: the true φ, and for noisy data the forward solves.
+
+    The true ε serves only to judge a finished fit.
+    """
+
+    def __init__(self, parcel: Parcel, first: Seeds) -> None:
+        self._parcel = parcel
+        with parcel.opened() as problem, quietly() as self._warnings:
+            self._problem, built, request = problem, build(problem), fit_request(problem)
+            require_well_posed(built.problem)
+            if request.factor:
+                require_fittable(built.problem, request.factor)
+            self._geometry, self._epsilon = built.problem.geometry, required_epsilon(problem)
+            self._truth = synthetic_truth(problem, built, silent)
+            self._probes = scattered_sites(self._geometry, _PROBES, seed=0)
+            self._true_phi = self._truth(self._probes.points)
+            solver, pilot = problem.solver, self._draw(first)
+            self._shares = solver.model == "spectral" and solver.scheme == "apfos"
+            self._fitter = None
+            if pilot.errors is not None:
+                # Other methods use it only for the bound.
+                solver = solver if self._shares else SolverTable()
+                backend = open_backend(solver.backend, solver.device)
+                with backend.on_device():
+                    self._fitter = RepeatedFit(built.problem, pilot, request, solver.goal, backend)
+                self._fitter.fit(pilot, self._probes.points)
+
+    def run(self, seeds: Seeds) -> Row:
+        observations, began = self._draw(seeds), time.perf_counter()
+        fitter, points = self._fitter, self._probes.points
+        if fitter and self._shares and (found := fitter.fit(observations, points)):
+            findings = found.interval, found.epsilon, found.noise, found.factor
+            summary = {"status": str(found.status), "warnings": self._warnings}
+            row, phi = _row(summary | report(*findings), found.epsilon), found.phi
+        else:
+            with self._parcel.opened() as problem, quietly():
+                fit = identify(seeds.of(problem))
+            row, phi = _figures(fit), fit(points)
+        gap, size = (
+            root_mean_square(each, self._probes.measure)
+            for each in (phi - self._true_phi, self._true_phi)
+        )
+        return {name: value for name, value in row.items() if name not in _NOT_SHARED} | {
+            "seconds": time.perf_counter() - began,
+            "true_epsilon": self._epsilon,
+            "cramer_rao": fitter and fitter.least_deviation(observations, self._epsilon),
+            "phi_error": gap / (size or 1),
+        }
+
+    def _draw(self, seeds: Seeds) -> Observations:
+        table = seeds.of(self._problem).observations
+        wanted = table.synthetic if table else None
+        assert wanted is not None
+        return draw_observations(
+            self._truth, self._geometry, wanted.count, wanted.noise, wanted.seed
+        )
+
+
+def repeat_run(seeds: Seeds, repeats: Repeats) -> Row:
+    return repeats.run(seeds)
+
+
+def _figures(solution: Solution) -> Row:
+    return _row(solution.summary, solution._temperature.epsilon)
+
+
+def _row(summary: Row, epsilon: float) -> Row:
+    row: Row = {name: summary[name] for name in _COPIED if name in summary} | summary.get(
+        "errors", {}
+    )
+    if "verdict" in summary:
+        low, high = summary["interval"]
+        row |= {"verdict": summary["verdict"], "epsilon": summary["epsilon"]}
+        row |= {"interval_low": low, "interval_high": high, "best_epsilon": epsilon}
+    if factor := summary.get("factor"):
+        low, high = factor["interval"]
+        row |= {"factor": factor["value"], "factor_low": low, "factor_high": high}
+    return row | {"warnings": "; ".join(summary["warnings"]) or None}

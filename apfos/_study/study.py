@@ -1,0 +1,149 @@
+"""The study job."""
+
+import json
+import logging
+import math
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from distributed import Client
+
+from apfos._spec.load import load
+from apfos._spec.problem import Problem, as_tables
+from apfos._spec.study import StudyTable
+from apfos._spec.table import BadKeyError
+from apfos._study import runs
+from apfos._study.parcel import Parcel
+from apfos._study.result import Study, require_study_room
+from apfos_core.errors import InputError
+from apfos_core.outcome import Progress, silent
+from apfos_studies.cluster import Cluster
+from apfos_studies.engine import Task, failure, run_tasks
+from apfos_studies.journal import FAILED, Journal, Row
+from apfos_studies.plot import plot_study
+from apfos_studies.summary import summarise
+from apfos_studies.sweep import Combination, combinations
+
+_log = logging.getLogger("apfos")
+_MOST_RUNS = 10**6
+_NOISE_SEED = "observations.synthetic.seed"
+_TEXT_COLUMNS = ("status", "verdict", "warnings", "reason")
+
+
+def study(
+    problem: Problem | str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    client: Client | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: Progress = silent,
+) -> Study:
+    """Run the problem's `study` table: on this machine, or through a Dask `client` or `scheduler`.
+
+    Each run is stored in the folder `out` as it ends, and a later call does only what is missing.
+    """
+    problem = problem if isinstance(problem, Problem) else load(problem)
+    table, cluster = _checked(problem.study), Cluster(client, scheduler, workers)
+    journal = open_journal(out)
+    synthetic = problem.observations.synthetic if problem.observations else None
+    own_seed = synthetic.seed if synthetic else problem.solver.seed
+    seed = own_seed if table.seed is None else table.seed
+
+    planned: list[tuple[Row, Task | Row]] = []
+    for combination in combinations(table.sweep, table.repeats, seed):
+        labels = {key: _cell(value) for key, value in combination.settings.items()}
+        try:
+            work: Sequence[Task | Row] = _tasks(problem, table.job, combination)
+        except InputError as error:
+            work = [failure(error)] * table.repeats
+        for repeat, (seed, each) in enumerate(zip(combination.seeds, work, strict=True)):
+            planned.append((labels | {"repeat": repeat, "seed": seed}, each))
+    reused = run_tasks(
+        [each for _, each in planned if isinstance(each, Task)], journal, cluster, progress
+    )
+
+    rows = [
+        labels | (journal.rows[each.key] if isinstance(each, Task) else each)
+        for labels, each in planned
+    ]
+    report_failures(rows)
+    frame, keys = as_frame(rows, [*table.sweep, "repeat", "seed"]), list(table.sweep)
+    summary = summarise(frame, keys)
+    result = Study(frame, summary, reused, lambda: plot_study(summary, keys))
+    if out is not None:
+        result.save(out)
+    return result
+
+
+def open_journal(out: str | os.PathLike[str] | None) -> Journal:
+    if out is None:
+        return Journal(None)
+    require_study_room(Path(out))
+    return Journal(Path(out))
+
+
+def report_failures(rows: list[Row]) -> None:
+    """Bad input that spoils every run is an error. Any other failure is only a row."""
+    failed = [row for row in rows if row["status"] == FAILED]
+    if all(row.get("bad_input") for row in rows):
+        raise InputError(failed[0]["reason"])
+    if failed:
+        _log.warning(
+            "%d of %d runs failed, the first so: %s", len(failed), len(rows), failed[0]["reason"]
+        )
+
+
+def as_frame(rows: list[Row], labels: list[str]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows).drop(columns="bad_input", errors="ignore")
+    figures = [name for name in frame.columns if name not in (*labels, *_TEXT_COLUMNS)]
+    texts = [name for name in _TEXT_COLUMNS if name in frame]
+    frame[figures] = frame[figures].apply(pd.to_numeric)
+    first = [name for name in texts if name in _TEXT_COLUMNS[:2]]
+    return frame[[*labels, *first, *figures, *texts[len(first) :]]]
+
+
+def _checked(table: StudyTable | None) -> StudyTable:
+    if table is None:
+        example = 'sweep = { "equation.epsilon" = [1e-2, 1e-10] }'
+        raise BadKeyError(f"it is missing; add a [study] table, with such as {example}", "study")
+    count = table.repeats * math.prod(len(values) for values in table.sweep.values())
+    if count > _MOST_RUNS:
+        raise BadKeyError(f"it has {count} runs, and {_MOST_RUNS} are the most; split it", "study")
+    return table
+
+
+def _tasks(base: Problem, job: str | None, combination: Combination) -> list[Task]:
+    problem = base.updated({"study": None, **combination.settings})
+    parcel, observations = Parcel(problem), problem.observations
+    job = job or ("identify" if observations else "solve")
+    draws = job == "identify" and observations is not None and observations.synthetic is not None
+    seeded = ("solver.seed", _NOISE_SEED) if draws else ("solver.seed",)
+    keys = tuple(key for key in seeded if key not in combination.settings)
+    seeds = [runs.Seeds(seed, keys) for seed in combination.seeds]
+    if not draws:
+        run = runs.solve_run if job == "solve" else runs.identify_run
+        return [
+            Task(parcel.key(job, each.seed, keys), partial(run, parcel, each)) for each in seeds
+        ]
+    prepare = partial(runs.Repeats, parcel, seeds[0])
+    return [
+        Task(
+            parcel.key(job, each.seed, keys, seeds[0].seed), partial(runs.repeat_run, each), prepare
+        )
+        for each in seeds
+    ]
+
+
+def _cell(value: Any) -> Any:
+    """A swept value as a cell of a table."""
+    if isinstance(value, Path):
+        return str(value)
+    if callable(value):
+        return getattr(value, "__name__", "callable")
+    is_compound = isinstance(value, Mapping | list | tuple)
+    return json.dumps(as_tables(value), default=_cell, ensure_ascii=False) if is_compound else value

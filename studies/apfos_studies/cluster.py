@@ -1,0 +1,76 @@
+"""Where a study runs: on processes of its own, or on the user's Dask cluster."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
+
+import dask.config
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from apfos_core.errors import InputError
+
+_SECONDS_TO_CONNECT = 10
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The user's `client`, or a `scheduler`'s address, or else so many local `workers`."""
+
+    client: Client | None = None
+    scheduler: str | None = None
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        if sum(each is not None for each in (self.client, self.scheduler, self.workers)) > 1:
+            raise InputError("give only one of a client, a scheduler and a number of workers")
+        if self.workers is not None and self.workers < 1:
+            raise InputError("workers: give 1 or more")
+
+    @contextmanager
+    def connected(self, tasks: int) -> Iterator[Client]:
+        if self.client is not None:
+            yield self.client
+        elif self.scheduler is not None:
+            with _connect(self.scheduler) as client:
+                yield client
+        else:
+            with _local(min(self.workers or CPU_COUNT, tasks)) as client:
+                yield client
+
+
+def _connect(address: str) -> Client:
+    try:
+        return Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`"
+        ) from None
+
+
+@contextmanager
+def _local(workers: int) -> Iterator[Client]:
+    # A new process would run the user's script again, unless that is a package's __main__.
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    quiet = {"distributed.worker.profile.enabled": False, "logging.distributed": "critical"}
+    try:
+        with (
+            dask.config.set(quiet),
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                memory_limit=0,  # Each run keeps to solver.max_memory_gb by itself.
+                silence_logs=logging.CRITICAL,
+            ) as cluster,
+            Client(cluster, set_as_default=False) as client,
+        ):
+            yield client
+    finally:
+        main.__spec__ = spec

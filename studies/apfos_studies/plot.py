@@ -1,0 +1,57 @@
+"""The picture of a study: its figures against one swept key, with a line for the others."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Each panel draws the first of its choices that the summary has: a figure, and its yardstick.
+_PANELS = (
+    [("rms_error", "cramer_rao"), ("epsilon", "interval_high"), ("E2", "error_estimate")],
+    [("coverage", None), ("error_estimate", None)],
+    [("phi_error", None), ("seconds", None)],
+)
+_MOST_LEGEND = 12
+
+
+def plot_study(summary: pd.DataFrame, keys: Sequence[str]) -> Figure:
+    numeric = [key for key in keys if pd.api.types.is_numeric_dtype(summary[key])]
+    across = max(numeric or keys, key=lambda key: summary[key].nunique(), default="runs")
+    others = [key for key in keys if key != across]
+    chosen = [next((each for each in panel if each[0] in summary), None) for panel in _PANELS]
+    drawn = [each for each in chosen if each] or [("failed", None)]
+    figure = Figure(figsize=(4.6 * len(drawn), 4.6), layout="constrained")
+    panels = figure.subplots(1, len(drawn), squeeze=False)[0]
+    lines = list(summary.groupby(others, sort=False, dropna=False) if others else [((), summary)])
+    for panel, (name, yardstick) in zip(panels, drawn, strict=True):
+        for values, rows in lines:
+            label = ", ".join(f"{key} = {value}" for key, value in zip(others, values, strict=True))
+            x = rows[across] if across in numeric else rows[across].map(_literal)
+            (line,) = panel.plot(x, rows[name], "o-", label=_literal(label))
+            if yardstick:
+                panel.plot(x, rows[yardstick], "--", color=line.get_color())
+        _label(panel, summary, across, name, yardstick)
+    if others and len(lines) <= _MOST_LEGEND:
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
+
+
+def _label(panel: Axes, summary: pd.DataFrame, across: str, name: str, dashed: str | None) -> None:
+    panel.set(xlabel=across, title=f"{name} (dashed: {dashed})" if dashed else name)
+    panel.grid(alpha=0.3)
+    if pd.api.types.is_numeric_dtype(x := summary[across]) and (positive := x[x > 0]).any():
+        if positive.max() >= 10 * positive.min() and len(positive) == len(x):
+            panel.set_xscale("log")
+        elif positive.max() >= 10 * positive.min():
+            panel.set_xscale("symlog", linthresh=positive.min())
+    if name == "coverage":
+        panel.axhline(0.95, color="grey", linestyle=":")
+        panel.set_ylim(min(0.75, summary[name].fillna(1).min() - 0.05), 1.02)
+    elif (summary[name] > 0).any():
+        panel.set_yscale("log")
+
+
+def _literal(text: object) -> str:
+    """Matplotlib would read a dollar sign as the start of mathematics."""
+    return str(text).replace("$", r"\$")
