@@ -1,20 +1,13 @@
-"""The test problems of Li and Yang, arXiv:2104.05337, and an island."""
+"""The test problems of Li and Yang, arXiv:2104.05337."""
 
 import apfos
 
-_SHAPES = {"case 1": (0, 1), "case 2": (2, 1), "case 3": (10, 2)}
+_EXAMPLES = {"case 1": "straight", "case 2": "curved", "case 3": "closed", "setup II": "cube"}
 
 
 def paper_case(name, epsilon):
-    """Cases 1 to 3 of Setup I, or "setup II", at the default tolerance."""
-    settings = {"equation.epsilon": epsilon, "solver": None}
-    if name == "setup II":
-        return apfos.example("cube").updated(settings)
-    theta, m = _SHAPES[name]
-    psi = f"pi*x + {theta}*(x^2 - x)*cos({m}*pi*z)"
-    return apfos.example("curved").updated(
-        settings | {"field.psi": psi, "exact.limit": f"sin(2*({psi}))"}
-    )
+    """At the default tolerance."""
+    return apfos.example(_EXAMPLES[name]).updated({"equation.epsilon": epsilon, "solver": None})
 
 
 def observed(problem, count, noise, seed=0, free=False):

@@ -1,20 +1,14 @@
 """Prints the identification figures in docs/measurements.md. Name some parts, or none for all."""
 
-import logging
-import resource
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 from cases import observed, paper_case
+from reporting import peak_gb, row, run_parts
 
 import apfos
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def _noiseless(name, epsilons, **solver):
@@ -40,21 +34,6 @@ def closed_lines():
 
 def cube():
     _noiseless("setup II", (1e-2,))
-
-
-def coverage(repeats=100):
-    """How often the interval holds the true ε, in Case 2 with 300 values and 1% noise."""
-    for epsilon in (1e-2, 1e-20):
-        for free in (False, True):
-            problem = paper_case("case 2", epsilon)
-            fits = [
-                apfos.identify(observed(problem, 300, 0.01, seed, free)) for seed in range(repeats)
-            ]
-            ends = np.array([[fit.interval[0] or 0, fit.interval[1] or np.inf] for fit in fits])
-            covered = ((ends[:, 0] <= epsilon) & (epsilon <= ends[:, 1])).mean()
-            identified = np.mean([fit.verdict == "identified" for fit in fits])
-            width = np.median(ends[:, 1] - ends[:, 0])
-            row(epsilon, "free" if free else "known", covered, identified, f"{width:.2e}")
 
 
 def network():
@@ -83,14 +62,8 @@ def million_rows():
         np.savetxt(table, np.c_[points, values], fmt="%.8g", delimiter=",", header="x,z,phi")
         began = time.perf_counter()
         fit = apfos.identify(problem.updated({"observations": {"file": table}}))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    row(fit, f"{time.perf_counter() - began:.0f} s", f"{peak:.2f} GB")
+    row(fit, f"{time.perf_counter() - began:.0f} s", f"{peak_gb():.2f} GB")
 
 
 if __name__ == "__main__":
-    logging.getLogger("apfos").setLevel(logging.ERROR)
-    parts = (open_lines, closed_lines, cube, coverage, network, million_rows)
-    for part in parts:
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            print(f"\n{part.__name__}")
-            part()
+    run_parts(open_lines, closed_lines, cube, network, million_rows)

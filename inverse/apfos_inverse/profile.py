@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -94,5 +95,11 @@ class Profile:
         nodes = self.nodes
         after = int(np.searchsorted(nodes, position))
         near = nodes[max(after - _NODES_EACH_SIDE, 0) : after + _NODES_EACH_SIDE]
-        shares = CubicSpline(near, np.eye(len(near)))(position, order)
+        shares = _cardinal_spline(tuple(near))(position, order)
         return np.asarray(sum(s * self._columns[n] for s, n in zip(shares, near, strict=True)))
+
+
+@lru_cache(maxsize=16)
+def _cardinal_spline(nodes: tuple[float, ...]) -> CubicSpline:
+    """Each node's share in the spline through them. A search asks for the same few many times."""
+    return CubicSpline(nodes, np.eye(len(nodes)))
