@@ -1,0 +1,90 @@
+"""The mesh peer: NGSolve, with the high-order mixed scheme.
+
+With a(p, q) = (b·∇p, b·∇q), it solves for φ and w:
+
+    (∇φ, ∇v) + (1 − ε) a(w, v) = (f, v),    a(φ, s) − ε a(w, s) − δ (w, s) = 0
+"""
+
+from dataclasses import dataclass
+
+import ngsolve as ng
+import numpy as np
+from ngsolve import CF, cos, grad, pi, sin, x, y, z
+from ngsolve.meshes import MakeStructured2DMesh, MakeStructured3DMesh
+
+ng.ngsglobals.msg_level = 0
+
+
+@dataclass
+class Case:
+    """`field` is b in the mesh's coordinates, and `measure` is R in a torus."""
+
+    field: CF
+    source: CF
+    epsilon: float
+    held: str
+    wall: CF | None = None
+    periodic: bool = False
+    measure: CF | float = 1.0
+
+
+def solve(case, mesh, order, inverse, delta=1e-10):
+    """φ and w. The inside of each element is condensed away."""
+    scalar = ng.H1(mesh, order=order, dirichlet=case.held)
+    scalar = ng.Periodic(scalar) if case.periodic else scalar
+    space = scalar * scalar
+    (phi, w), (v, s) = space.TnT()
+    b, share, dx = case.field, 1 - case.epsilon, ng.dx(bonus_intorder=2)
+    coupling = (b * grad(w)) * (b * grad(v)) + (b * grad(phi)) * (b * grad(s))
+    damping = case.epsilon * (b * grad(w)) * (b * grad(s)) + delta * w * s
+    integrand = (grad(phi) * grad(v) + share * (coupling - damping)) * case.measure
+    form = ng.BilinearForm(integrand.Compile() * dx, condense=True).Assemble()
+    load = ng.LinearForm((case.source * case.measure).Compile() * v * dx).Assemble()
+    solution = ng.GridFunction(space)
+    if case.wall is not None:
+        solution.components[0].Set(case.wall, definedon=mesh.Boundaries(case.held))
+    right = load.vec.CreateVector()
+    right.data = load.vec + form.harmonic_extension_trans * load.vec - form.mat * solution.vec
+    solution.vec.data += form.mat.Inverse(space.FreeDofs(True), inverse=inverse) * right
+    solution.vec.data += form.harmonic_extension * solution.vec
+    solution.vec.data += form.inner_solve * load.vec
+    return solution.components
+
+
+def solve_case(name, cells, order, inverse):
+    """A function from points to φ."""
+    with ng.TaskManager():
+        case, mesh = _island(cells) if name == "island-thin" else _paper_case(name, cells)
+        phi, _ = solve(case, mesh, order, inverse)
+    return lambda points: phi(mesh(*np.ascontiguousarray(points.T)))[:, 0]
+
+
+def _paper_case(name, cells):
+    if name == "cube":
+        axes, bump = (x, y, z), (x * x - x) * sin(3 * pi * y)
+        psi, correction = pi * x + bump * cos(pi * z), cos(2 * pi * z) * sin(pi * x) * sin(pi * y)
+        lift = 2 * psi.Diff(x) + psi.Diff(y)
+        field = CF((2 * pi * bump * sin(pi * z), pi * bump * sin(pi * z), lift))
+        mesh, held = MakeStructured3DMesh(True, *cells), "left|right|front|back"
+    else:
+        theta, m = {"curved": (2, 1), "closed": (10, 2)}[name]
+        axes, psi = (x, y), pi * x + theta * (x * x - x) * cos(m * pi * y)
+        field, correction = CF((-psi.Diff(y), psi.Diff(x))), cos(2 * pi * y) * sin(pi * x)
+        mesh, held = MakeStructured2DMesh(True, *cells), "left|right"
+    limit, b = sin(2 * psi), field / ng.Norm(field)
+    along = b * CF(tuple(correction.Diff(axis) for axis in axes))
+    source = -sum((limit.Diff(axis) + b[k] * along).Diff(axis) for k, axis in enumerate(axes))
+    return Case(b, source, 1e-20, held, wall=limit if name == "cube" else None), mesh
+
+
+def _island(cells):
+    psi = (x - 0.5) ** 2 + 0.05 * x * (1 - x) * cos(y)
+    field = CF((-psi.Diff(y), psi.Diff(x)))
+
+    def graded(s, t):
+        """Most cells lie across the island."""
+        return 0.5 + 0.22 * (2 * s - 1) + 0.28 * (2 * s - 1) ** 5, 2 * np.pi * t
+
+    mesh = MakeStructured2DMesh(True, *cells, periodic_y=True, mapping=graded)
+    b = field / ng.sqrt(field * field + 1)
+    return Case(b, CF(0), 1e-7, "left|right", wall=x, periodic=True), mesh

@@ -1,0 +1,114 @@
+"""Compares a whole tokamak with NGSolve on ever finer meshes: python tokamak.py diiid.geqdsk
+
+The peer reads the file with FreeQDSK and makes its own spline, so the two share no code.
+"""
+
+import sys
+import time
+
+import ngsolve as ng
+import numpy as np
+import shapely
+from freeqdsk import geqdsk
+from netgen.geom2d import SplineGeometry
+from ngsolve.comp import IntegrationRuleSpace
+from scipy.interpolate import RectBivariateSpline
+
+import apfos
+from ngsolve_peer import Case, solve
+from reporting import row
+
+EPSILON, ORDER = 1e-6, 4
+
+
+class Peer:
+    def __init__(self, path):
+        with open(path) as file:
+            self._file = data = geqdsk.read(file)
+        self._psi = RectBivariateSpline(data.r_grid[:, 0], data.z_grid[0], data.psi, kx=5, ky=5)
+        wall = shapely.Polygon(np.c_[data.rlim, data.zlim]).buffer(0).simplify(1e-9)
+        self._wall = np.array(shapely.orient_polygons(wall).exterior.coords[:-1])
+
+    def solve(self, refinements):
+        """φ and the heat flux, on a mesh that is halved so often along the separatrix."""
+        self.mesh = mesh = self._mesh(refinements)
+        psi, current = self._project(self._psi.ev), self._project(self._poloidal_current)
+        field = ng.CF((-ng.grad(psi)[1], ng.grad(psi)[0]))
+        b = field / ng.sqrt(field * field + current * current)
+        source = ng.exp(-((ng.x - 1.75) ** 2 + ng.y**2) / 0.3**2)
+        case = Case(b, source, EPSILON, "wall", measure=ng.x)
+        phi, w = solve(case, mesh, ORDER, "sparsecholesky", delta=0)
+        return phi, -ng.grad(phi) - (1 - EPSILON) * b * (b * ng.grad(w))
+
+    def _normalised(self, r, z):
+        return (self._psi.ev(r, z) - self._file.simagx) / (self._file.sibdry - self._file.simagx)
+
+    def _poloidal_current(self, r, z):
+        profile = self._file.fpol
+        return np.interp(self._normalised(r, z), np.linspace(0, 1, len(profile)), profile)
+
+    def _mesh(self, refinements):
+        outline = SplineGeometry()
+        corners = [outline.AppendPoint(*corner) for corner in self._wall]
+        for start, end in zip(corners, [*corners[1:], corners[0]], strict=True):
+            outline.Append(["line", start, end], bc="wall")
+        mesh = ng.Mesh(outline.GenerateMesh(maxh=0.05))
+        for level in range(refinements):
+            for element in mesh.Elements():
+                levels = self._normalised(*np.array([mesh[v].point for v in element.vertices]).T)
+                band = 0.06 / 1.5**level
+                mesh.SetRefinementFlag(element, levels.min() < 1 + band and levels.max() > 1 - band)
+            mesh.Refine()
+        return mesh
+
+    def _project(self, function):
+        at_points = IntegrationRuleSpace(self.mesh, order=ORDER + 1)
+        r, z, values = (ng.GridFunction(at_points) for _ in range(3))
+        r.Interpolate(ng.x)
+        z.Interpolate(ng.y)
+        values.vec.FV().NumPy()[:] = function(r.vec.FV().NumPy(), z.vec.FV().NumPy())
+        space = ng.H1(self.mesh, order=ORDER)
+        (u, v), dx = space.TnT(), ng.dx(intrules=at_points.GetIntegrationRules())
+        mass, load = ng.BilinearForm(u * v * dx).Assemble(), ng.LinearForm(values * v * dx).Assemble()
+        projected = ng.GridFunction(space)
+        projected.vec.data = mass.mat.Inverse(inverse="sparsecholesky") * load.vec
+        return projected
+
+
+def main(path):
+    ours = apfos.solve(
+        apfos.Problem(
+            domain={"wall": True},
+            field={"geqdsk": path},
+            equation={"epsilon": EPSILON, "source": "exp(-((R - 1.75)^2 + Z^2)/0.3^2)"},
+            boundary={"wall": {"value": 0}},
+            solver={"tolerance": 1e-3},
+        )
+    )
+    print(ours.summary, "\n")
+    wall = ours.wall_load()
+    on_wall, heat = wall[["R", "Z"]].to_numpy(), (wall.load * wall.area).to_numpy()
+    points = np.random.default_rng(0).uniform(on_wall.min(0), on_wall.max(0), (20_000, 2))
+    points = points[ours.contains(points)]
+    # The peer's flux is taken just inside the wall, where its mesh finds every point.
+    inward = np.gradient(on_wall, axis=0)[:, ::-1] * [-1, 1]
+    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    inward *= 1 if ours.contains(on_wall + 1e-3 * inward).mean() > 0.5 else -1
+
+    row("Elements", "Seconds", "φ, against ours", "φ, against the mesh before", "Wall load")
+    peer, before = Peer(path), np.nan
+    for refinements in range(4):
+        began = time.perf_counter()
+        with ng.TaskManager():
+            phi, flux = peer.solve(refinements)
+        seconds = time.perf_counter() - began
+        theirs = phi(peer.mesh(*points.T.copy()))[:, 0]
+        load = -(flux(peer.mesh(*(on_wall + 1e-7 * inward).T.copy())) * inward).sum(axis=1)
+        gaps = [np.linalg.norm(theirs - each) / np.linalg.norm(theirs) for each in (ours(points), before)]
+        gaps.append(np.abs(load * wall.area - heat).sum() / heat.sum())
+        row(peer.mesh.ne, f"{seconds:.1f}", *(f"{gap:.1e}" for gap in gaps))
+        before = theirs
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
