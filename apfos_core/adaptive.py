@@ -10,7 +10,7 @@ import numpy as np
 from apfos_core.backend import Backend
 from apfos_core.errors import InputError
 from apfos_core.outcome import Goal, Progress, Status, silent
-from apfos_core.patches.refinement import PatchRefinement
+from apfos_core.patches.refinement import LEAST_MEMORY, PatchRefinement
 from apfos_core.patches.tiling import Tiling
 from apfos_core.residuals.catalogue import is_built_in
 from apfos_core.residuals.formulation import Formulation
@@ -49,6 +49,8 @@ def adapt(
     basis, deadline = usable_basis(formulation, basis), time.perf_counter() + goal.seconds
     if basis == "patches":
         return on_patches(formulation, epsilon, goal, progress)
+    if basis == "auto" and goal.memory < LEAST_MEMORY:
+        basis = "global"
     whole = Refinement(formulation, epsilon, goal, backend, progress)
     refined = whole.run(patience(goal) if basis == "auto" else np.inf)
     if basis == "global" or refined.status not in (Status.STALLED, Status.MAX_MEMORY):

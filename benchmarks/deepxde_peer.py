@@ -60,12 +60,10 @@ def train(wanted, most_seconds):
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 100)] * 2), axis=-1).reshape(-1, 2)
     truth, rows = exact(*grid.T), [(0, 0.0, 1.0)]
     while rows[-1][2] > wanted and rows[-1][1] < most_seconds:
-        iterations, seconds, _ = rows[-1]
-        # It counts from the first call, and keeps its memory of the curvature between calls.
-        dde.optimizers.LBFGS_options["maxiter"] = iterations + _STRIDE
+        seconds = rows[-1][1]
         began = time.perf_counter()
-        model.train(verbose=0)
+        model.train(verbose=0)  # It keeps its memory of the curvature between calls.
         seconds += time.perf_counter() - began
         error = np.linalg.norm(model.predict(grid)[:, 0] - truth) / np.linalg.norm(truth)
-        rows.append((int(model.train_state.step), seconds, float(error)))
+        rows.append((model.opt.state_dict()["state"][0]["n_iter"], seconds, float(error)))
     return rows[1:]

@@ -25,10 +25,11 @@ class Case:
     held: str
     wall: CF | None = None
     periodic: bool = False
+    delta: float = 1e-10
     measure: CF | float = 1.0
 
 
-def solve(case, mesh, order, inverse, delta=1e-10):
+def solve(case, mesh, order, inverse):
     """φ and w. The inside of each element is condensed away."""
     scalar = ng.H1(mesh, order=order, dirichlet=case.held)
     scalar = ng.Periodic(scalar) if case.periodic else scalar
@@ -36,7 +37,7 @@ def solve(case, mesh, order, inverse, delta=1e-10):
     (phi, w), (v, s) = space.TnT()
     b, share, dx = case.field, 1 - case.epsilon, ng.dx(bonus_intorder=2)
     coupling = (b * grad(w)) * (b * grad(v)) + (b * grad(phi)) * (b * grad(s))
-    damping = case.epsilon * (b * grad(w)) * (b * grad(s)) + delta * w * s
+    damping = case.epsilon * (b * grad(w)) * (b * grad(s)) + case.delta * w * s
     integrand = (grad(phi) * grad(v) + share * (coupling - damping)) * case.measure
     form = ng.BilinearForm(integrand.Compile() * dx, condense=True).Assemble()
     load = ng.LinearForm((case.source * case.measure).Compile() * v * dx).Assemble()
@@ -87,4 +88,4 @@ def _island(cells):
 
     mesh = MakeStructured2DMesh(True, *cells, periodic_y=True, mapping=graded)
     b = field / ng.sqrt(field * field + 1)
-    return Case(b, CF(0), 1e-7, "left|right", wall=x, periodic=True), mesh
+    return Case(b, CF(0), 1e-7, "left|right", wall=x, periodic=True, delta=0), mesh

@@ -5,16 +5,14 @@
 FOLDER holds more problem files, each beside a CSV of its coordinates and reference values.
 """
 
-import resource
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 from cases import paper_case
+from reporting import in_fresh_process, peak_gb, row
 
 import apfos
 
@@ -33,11 +31,10 @@ def measure(problem, reference=None, repeats=3):
         )
     else:
         error = summary["errors"]["E2"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return (
         f"{summary['tolerance']:g} | {summary['status']} | {error:.1e} | "
-        f"{solution.error_estimate:.1e} | {summary['unknowns']} | "
-        f"{summary['seconds']:.2f} | {peak:.1f}"
+        f"{solution.error_estimate:.1e} | {summary['basis']} | {summary['unknowns']} | "
+        f"{summary['seconds']:.2f} | {peak_gb():.1f}"
     )
 
 
@@ -48,6 +45,9 @@ def jobs():
             paper_case("case 2", epsilon).updated({"solver.tolerance": 1e-9}),
             None,
         )
+    for epsilon in (1, 1e-2, 1e-20):
+        for name in ("case 1", "case 3"):
+            yield f"{name.title()}, ε = {epsilon:g}", paper_case(name, epsilon), None
     for backend, listed in apfos.backends().items():
         if listed["installed"] and backend != "numpy":
             settings = {"solver": {"tolerance": 1e-9, "backend": backend}}
@@ -66,9 +66,9 @@ def help_seconds():
 
 if __name__ == "__main__":
     print(f"apfos --help: {min(help_seconds() for _ in range(5)):.2f} s\n")
-    print("| Problem | Tolerance | Status | Error | Estimate | Unknowns | Seconds | Peak GB |")
-    print("|---" * 8 + "|")
+    print(
+        "| Problem | Tolerance | Status | Error | Estimate | Basis | Unknowns | Seconds | Peak GB |"
+    )
+    print("|---" * 9 + "|")
     for name, problem, reference in jobs():
-        # A fresh process for each, so that the peak memory is its own.
-        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-            print(f"| {name} | {pool.submit(measure, problem, reference).result()} |", flush=True)
+        row(name, in_fresh_process(measure, problem, reference))

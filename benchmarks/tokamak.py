@@ -12,11 +12,11 @@ import shapely
 from freeqdsk import geqdsk
 from netgen.geom2d import SplineGeometry
 from ngsolve.comp import IntegrationRuleSpace
+from ngsolve_peer import Case, solve
+from reporting import row
 from scipy.interpolate import RectBivariateSpline
 
 import apfos
-from ngsolve_peer import Case, solve
-from reporting import row
 
 EPSILON, ORDER = 1e-6, 4
 
@@ -36,8 +36,8 @@ class Peer:
         field = ng.CF((-ng.grad(psi)[1], ng.grad(psi)[0]))
         b = field / ng.sqrt(field * field + current * current)
         source = ng.exp(-((ng.x - 1.75) ** 2 + ng.y**2) / 0.3**2)
-        case = Case(b, source, EPSILON, "wall", measure=ng.x)
-        phi, w = solve(case, mesh, ORDER, "sparsecholesky", delta=0)
+        case = Case(b, source, EPSILON, "wall", delta=0, measure=ng.x)
+        phi, w = solve(case, mesh, ORDER, "sparsecholesky")
         return phi, -ng.grad(phi) - (1 - EPSILON) * b * (b * ng.grad(w))
 
     def _normalised(self, r, z):
@@ -69,7 +69,10 @@ class Peer:
         values.vec.FV().NumPy()[:] = function(r.vec.FV().NumPy(), z.vec.FV().NumPy())
         space = ng.H1(self.mesh, order=ORDER)
         (u, v), dx = space.TnT(), ng.dx(intrules=at_points.GetIntegrationRules())
-        mass, load = ng.BilinearForm(u * v * dx).Assemble(), ng.LinearForm(values * v * dx).Assemble()
+        mass, load = (
+            ng.BilinearForm(u * v * dx).Assemble(),
+            ng.LinearForm(values * v * dx).Assemble(),
+        )
         projected = ng.GridFunction(space)
         projected.vec.data = mass.mat.Inverse(inverse="sparsecholesky") * load.vec
         return projected
@@ -104,7 +107,10 @@ def main(path):
         seconds = time.perf_counter() - began
         theirs = phi(peer.mesh(*points.T.copy()))[:, 0]
         load = -(flux(peer.mesh(*(on_wall + 1e-7 * inward).T.copy())) * inward).sum(axis=1)
-        gaps = [np.linalg.norm(theirs - each) / np.linalg.norm(theirs) for each in (ours(points), before)]
+        gaps = [
+            np.linalg.norm(theirs - each) / np.linalg.norm(theirs)
+            for each in (ours(points), before)
+        ]
         gaps.append(np.abs(load * wall.area - heat).sum() / heat.sum())
         row(peer.mesh.ne, f"{seconds:.1f}", *(f"{gap:.1e}" for gap in gaps))
         before = theirs

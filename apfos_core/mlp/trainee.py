@@ -1,5 +1,6 @@
 """A network under training, and how its points and its width adapt."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from apfos_core.mlp.objective import NetworkObjective
 from apfos_core.mlp.recipe import Recipe
 from apfos_core.mlp.terms import balanced_terms, forward_terms, training_sites
 from apfos_core.optimisers.descent import Descent
+from apfos_core.optimisers.optimiser import State
 from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.functional import Functional
 from apfos_core.sites import Sites, scattered_sites
@@ -73,14 +75,19 @@ class Trainee:
         recipe = replace(recipe, width=int(arrays["width"])) if recipe.widens else recipe
         return Trainee(self._course, recipe, Sites(geometry, arrays["points"], arrays["shares"]))
 
-    def adapted(self, slow: bool) -> "Trainee":
-        """Wider if it is `slow`, and on new points if it is wider or strays between the old."""
+    def adapted(self, slow: bool, stalled: bool = False) -> "Trainee":
+        """Wider if it is `slow`, and on new points if it is wider or strays between the old.
+
+        One that has `stalled` goes on only if it can widen, or it might never stop.
+        """
         recipe, course, now = self._recipe, self._course, self.descent.position
         if not recipe.moves_points:
             return self
-        wider = replace(recipe, width=int(_WIDENING * recipe.width))
+        wider = replace(recipe, width=math.ceil(_WIDENING * recipe.width))
         fits = bytes_needed(course.formulation, wider, course.backend) <= course.memory
         widen = slow and recipe.widens and fits and wider.width <= _WIDEST
+        if stalled and not widen:
+            return self
         recipe, seed = wider if widen else recipe, recipe.seed + now.iteration + 1
         count = recipe.counts(course.formulation)[0]
         candidates = scattered_sites(self._inside.geometry, _CANDIDATES_PER_POINT * count, seed)
@@ -91,7 +98,8 @@ class Trainee:
             self.best.weights, self.architecture, seed
         )
         trainee = Trainee(course, recipe, _drawn(candidates, np.sqrt(losses), count), weights)
-        trainee.descent.take_over(now)
+        # A stalled optimiser has become too cautious to be of use.
+        trainee.descent.take_over(replace(now, state=State(now.best.x, 0)) if stalled else now)
         return trainee
 
     def _losses(self, sites: Sites) -> Array:

@@ -75,7 +75,7 @@ class Training:
         if now.in_stage and now.in_stage % period == 0 and len(self.history) > period:
             self.trainee = self.trainee.adapted(now.best.loss > _SLOW * self.history[-period].loss)
         if (ended := self.trainee.descent.advance()) is Status.STALLED:
-            stalled, self.trainee = self.trainee, self.trainee.adapted(slow=True)
+            stalled, self.trainee = self.trainee, self.trainee.adapted(slow=True, stalled=True)
             return ended if self.trainee is stalled else self.trainee.descent.advance()
         return ended
 

@@ -13,6 +13,8 @@ from apfos_core.patches.tiling import Tiling
 from apfos_core.residuals.formulation import Formulation
 
 _ROUND_OFF = 1e-13
+_USUAL_DRIVE = 30.0
+_WORTH_FIRMING = 10.0
 _LEAST_FLUX = 1e-6
 _STEPS_FOR_SHARES = 2
 
@@ -31,7 +33,12 @@ class Comparison:
 
     def __init__(self, pair: Pair, epsilon: float) -> None:
         self.level, self._rough_level = pair.fine, pair.rough
-        self.fine, self.rough = pair.fine.solve(epsilon), pair.rough.solve(epsilon)
+        self.rough = pair.rough.solve(epsilon)
+        # A gap in φ is the flux's error over the tie, so a huge flux along B needs firm ties.
+        firmness = np.maximum(pair.rough.drives(self.rough) / _USUAL_DRIVE, 1)
+        if firmness.max() > _WORTH_FIRMING:
+            self.rough = pair.rough.solve(epsilon, firmness)
+        self.fine = pair.fine.solve(epsilon, firmness)
         self.model = Patchwork.of(self.level.basis, self.fine.state)
         basis = pair.rough.basis
         table = monomials.table(basis.local, self.model.degree)

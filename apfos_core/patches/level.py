@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from apfos_core.arrays import Array
 from apfos_core.heat import HeatBalance
 from apfos_core.patches.basis import Basis, Outlines
 from apfos_core.patches.elimination import Elimination
@@ -38,11 +39,21 @@ class Level:
         self.material = Material(formulation, self.basis)
         self.walls = wall_data(formulation, self.basis)
 
-    def solve(self, epsilon: float) -> Solve:
-        system = System(self.basis, self.material, self.walls, epsilon)
+    def solve(self, epsilon: float, firmness: Array | float = 1.0) -> Solve:
+        system = System(self.basis, self.material, self.walls, epsilon, firmness)
         elimination = Elimination(system, self._floor)
         load = system.load(self.material.source, self.walls.inflow)
         return Solve(system, elimination, elimination.solve(load, self.walls.values))
+
+    def drives(self, solve: Solve) -> Array:
+        """On each patch, the gradient of φ̂ that would drive its flux across the field."""
+        basis, material = self.basis, self.material
+        flux = basis.at_points(solve.state.flux.reshape(-1, 2, basis.low))
+        drive = material.flux_size(flux) / material.conductivity
+        sums = (
+            basis.shapes.total(each.sum(axis=1)) for each in (drive * basis.weights, basis.weights)
+        )
+        return np.asarray(np.divide(*sums))
 
     def heat_balance(self, solve: Solve) -> HeatBalance:
         """From the flux that users get. That on the edges would balance whatever its error."""

@@ -47,7 +47,8 @@ class Material:
         self._guide = medium.guide_squared.reshape(shape)
         p, q = medium.direction.reshape(2, *shape)
         p = np.where(self._in_plane > 0, p, 1)
-        unit = self._unit = np.sqrt(medium.conductivity.reshape(shape) * self.volume)
+        self.conductivity = medium.conductivity.reshape(shape)
+        unit = np.sqrt(self.conductivity * self.volume)
         #: The dissipation is (`across` · U)² + `resistance` (`along` · U)²; shape (2, Q, n).
         self.along = np.stack([a * p + c * q, b * p + d * q]) / unit
         self.across = np.stack([c * p - a * q, d * p - b * q]) / unit
@@ -55,7 +56,7 @@ class Material:
     def flux_size(self, flux: Array) -> Array:
         """|u| from U (Q, 2, n)."""
         parts = ((each * flux.swapaxes(0, 1)).sum(axis=0) for each in (self.along, self.across))
-        return np.asarray(np.hypot(*parts) * self._unit / self.volume)
+        return np.asarray(np.hypot(*parts) * np.sqrt(self.conductivity / self.volume))
 
     def resistance(self, epsilon: float) -> Array:
         """Along the field's shadow in the plane: ε|B|²/(P² + εG²), or 1 where it has none."""

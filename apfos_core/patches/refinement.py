@@ -22,6 +22,7 @@ _log = logging.getLogger("apfos")
 _TILES_ACROSS = 14
 _PROBES = 4096
 _BYTES_PER_PATCH = 6e5
+LEAST_MEMORY = _TILES_ACROSS**2 * _BYTES_PER_PATCH
 # Patches grow by about a quarter in a round.
 _NEXT_ROUND = 1.4
 _ROUNDS_TO_STALL = 5

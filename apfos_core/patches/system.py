@@ -37,9 +37,18 @@ class System:
     """With `traces` T and `lifts` C on each side, G = `gradient` and τ = `ties`:
 
     M U − G φ − Σ C λ = 0,    GᵀU + Σ τ Tᵀ(Tφ − λ) = f,    Σ (CᵀU + τ (λ − Tφ)) = inflow
+
+    `firmness` is a further factor on each patch's ties.
     """
 
-    def __init__(self, basis: Basis, material: Material, walls: Walls, epsilon: float) -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        material: Material,
+        walls: Walls,
+        epsilon: float,
+        firmness: Array | float,
+    ) -> None:
         self.basis, self.material, self.walls = basis, material, walls
         shapes, outlines, traces = basis.shapes, basis.outlines, basis.traces
         self.resistance = material.resistance(epsilon)
@@ -49,7 +58,9 @@ class System:
         self.gradient = basis.gradient - outlines.total(self.lifts @ traces)
         self.conductance = shapes.total((material.conductance(epsilon) * basis.weights).sum(axis=1))
         self.conductance /= shapes.total(basis.weights.sum(axis=1))
-        self.ties = _TIE * self.conductance[outlines.owners] * np.hypot(*basis.tangents.T)
+        self.ties = (_TIE * firmness * self.conductance)[outlines.owners] * np.hypot(
+            *basis.tangents.T
+        )
 
     def dissipation_with(self, across: Array | float, along: Array) -> Array:
         """M for these resistances; shape (P, 2 low, 2 low)."""

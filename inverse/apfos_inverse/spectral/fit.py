@@ -125,8 +125,10 @@ class _Fit:
             if basis == "patches"
             else GlobalResolution(formulation, goal, backend, progress, basis == "auto")
         )
-        self._resolution.refine(unknowns, _PILOT, _LOOSEST)
-        self._resolution.enlarge()
+        # Patches are never joined again, so none is cut for walls that are only a guess.
+        if basis != "patches":
+            self._resolution.refine(unknowns, _PILOT, _LOOSEST)
+            self._resolution.enlarge()
         self._start, self._trace = search.LATTICE, Trace()
 
     def search(self) -> Outcome:

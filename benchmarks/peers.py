@@ -1,0 +1,128 @@
+"""Error against time, for apfos and its peers in one run. Name some parts, or none for all.
+
+It needs `pip install -r benchmarks/requirements.txt`, and draws into runs/peers.png.
+
+The time of apfos includes choosing its resolution and estimating its error. NGSolve is handed
+each mesh and order, and only its best runs count.
+"""
+
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from reporting import in_fresh_process, peak_gb, row, run_parts
+
+import apfos
+from apfos._spec.build import build
+
+THIN_ISLAND = {"equation.epsilon": 1e-7}
+TOLERANCES = {
+    "curved": (1e-3, 1e-5, 1e-6, 1e-7, 1e-10),
+    "closed": (1e-2, 1e-3, 1e-4, 1e-6),
+    "cube": (1e-2, 1e-3, 1e-4, 2e-5),
+    "island-thin": (1e-2, 1e-3, 1e-4, 1e-5),
+}
+# The meshes and orders that did best in a wider search.
+MESHES = {}
+CURVES = {}
+
+
+def _problem(name):
+    return (
+        apfos.example("island").updated(THIN_ISLAND)
+        if name == "island-thin"
+        else apfos.example(name)
+    )
+
+
+@cache
+def _reference(name):
+    """Points, and φ there: exact, or for the island a finer solve, to which both converge."""
+    problem = _problem(name)
+    low, high = np.array(list(problem.domain.box.values())).T
+    points = np.random.default_rng(0).uniform(low, high, (2000, len(low)))
+    if name == "island-thin":
+        return points, apfos.solve(problem.updated({"solver.tolerance": 1e-6}))(points)
+    return points, build(problem).exact(points)
+
+
+def _best_time(solve):
+    """The best of up to five runs, within two seconds."""
+    times = []
+    while len(times) < 5 and sum(times) < 2:
+        began = time.perf_counter()
+        phi = solve()
+        times.append(time.perf_counter() - began)
+    return phi, min(times)
+
+
+def _ours(name, points, solver):
+    problem = _problem(name).updated({"solver": solver})
+    runs = []
+    _best_time(lambda: runs.append(apfos.solve(problem)))
+    return runs[0](points), min(run.summary["seconds"] for run in runs), peak_gb()
+
+
+def _ngsolve(name, points, *choice):
+    from ngsolve_peer import solve_case
+
+    phi, seconds = _best_time(lambda: solve_case(name, *choice))
+    return phi(points), seconds, peak_gb()
+
+
+def _measure(name, label, setting, function, *arguments):
+    points, truth = _reference(name)
+    values, seconds, peak = in_fresh_process(function, name, points, *arguments)
+    error = np.linalg.norm(values - truth) / np.linalg.norm(truth)
+    _record(name, label, setting, error, seconds, peak)
+
+
+def _record(name, label, setting, error, seconds, peak):
+    CURVES.setdefault(name, {}).setdefault(label, []).append((seconds, error))
+    row(name, label, setting, f"{error:.1e}", f"{seconds:.2f}", f"{peak:.2f}")
+
+
+def mesh():
+    for name, tolerances in TOLERANCES.items():
+        for tolerance in tolerances:
+            _measure(name, "apfos", tolerance, _ours, {"tolerance": tolerance})
+        for choice in MESHES[name]:
+            _measure(name, "NGSolve", choice, _ngsolve, *choice)
+
+
+def _deepxde():
+    from deepxde_peer import train
+
+    return train(wanted=1e-3, most_seconds=600), peak_gb()
+
+
+def network():
+    for tolerance in (1e-2, 1e-3, 1e-4):
+        solver = {"model": "mlp", "backend": "torch", "tolerance": tolerance}
+        _measure("curved", "apfos, mlp", tolerance, _ours, solver)
+    history, peak = in_fresh_process(_deepxde)
+    for iterations, seconds, error in [*history[4:-1:5], history[-1]]:
+        _record("curved", "DeepXDE", f"{iterations} iterations", error, seconds, peak)
+
+
+def draw():
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    for place, (name, curves) in enumerate(CURVES.items(), start=1):
+        panel = figure.add_subplot(
+            2, 2, place, title=name, xlabel="seconds", ylabel="relative L2 error"
+        )
+        for label, points in curves.items():
+            seconds, errors = np.array(sorted(points)).T
+            best = errors <= np.minimum.accumulate(errors)
+            panel.loglog(seconds[best], errors[best], "o-", label=label)
+        panel.grid(alpha=0.3)
+        panel.legend()
+    Path("runs").mkdir(exist_ok=True)
+    figure.savefig("runs/peers.png", dpi=90)
+
+
+if __name__ == "__main__":
+    run_parts(mesh, network)
+    draw()
