@@ -10,6 +10,8 @@ Elementwise: TypeAlias = Literal["tanh", "sin", "exp", "sqrt"]
 #: From a cotangent of a function's value to the gradient for each of its arguments.
 Pullback: TypeAlias = Callable[[Tensor], list[Tensor]]
 
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -42,6 +44,18 @@ class AutodiffBackend(Backend):
     @abstractmethod
     def detach(self, tensor: Tensor) -> Tensor:
         """A tensor that was made inside `linearise`, as a plain value."""
+
+    def tanh_layer(self, jet: list[Tensor], matrix: Tensor, bias: Tensor) -> list[Tensor]:
+        """tanh(jet[0] matrix + bias), and its first derivatives from those in the rest of `jet`.
+
+        Training spends most of its time here, so a backend may do it in one step.
+        """
+        value, slope = self.derivatives("tanh", jet[0] @ matrix + bias, 1)
+        return [value, *(slope * (each @ matrix) for each in jet[1:])]
+
+    def map(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+        """The function of each item, in order. They are independent, so may run side by side."""
+        return [function(item) for item in items]
 
     def compile(self, function: _Function) -> _Function:
         """A faster form of a pure function of tensors and lists of them, if there is one."""

@@ -56,6 +56,7 @@ def train(wanted, most_seconds):
     pde = dde.data.PDE(square, _residuals, walls, 4000, 200, "pseudo", auxiliary_var_function=data)
     model = dde.Model(pde, dde.nn.FNN([2, *[60] * 4, 3], "tanh", "Glorot normal"))
     dde.optimizers.set_LBFGS_options(maxcor=50, gtol=0, maxiter=_STRIDE, maxfun=10 * _STRIDE)
+    dde.optimizers.LBFGS_options.update(iter_per_step=_STRIDE, fun_per_step=10 * _STRIDE)
     model.compile("L-BFGS", loss_weights=[1, 1, 1, 100, 1, 1], verbose=0)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 100)] * 2), axis=-1).reshape(-1, 2)
     truth, rows = exact(*grid.T), [(0, 0.0, 1.0)]

@@ -5,7 +5,11 @@ With a(p, q) = (b·∇p, b·∇q), it solves for φ and w:
     (∇φ, ∇v) + (1 − ε) a(w, v) = (f, v),    a(φ, s) − ε a(w, s) − δ (w, s) = 0
 """
 
+import os
 from dataclasses import dataclass
+
+# NGSolve threads over elements, and is several times slower if its BLAS threads as well.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import ngsolve as ng
 import numpy as np

@@ -6,13 +6,10 @@ The peer reads the file with FreeQDSK and makes its own spline, so the two share
 import sys
 import time
 
-import ngsolve as ng
 import numpy as np
 import shapely
 from freeqdsk import geqdsk
-from netgen.geom2d import SplineGeometry
-from ngsolve.comp import IntegrationRuleSpace
-from ngsolve_peer import Case, solve
+from ngsolve_peer import Case, ng, solve
 from reporting import row
 from scipy.interpolate import RectBivariateSpline
 
@@ -27,7 +24,7 @@ class Peer:
             self._file = data = geqdsk.read(file)
         self._psi = RectBivariateSpline(data.r_grid[:, 0], data.z_grid[0], data.psi, kx=5, ky=5)
         wall = shapely.Polygon(np.c_[data.rlim, data.zlim]).buffer(0).simplify(1e-9)
-        self._wall = np.array(shapely.orient_polygons(wall).exterior.coords[:-1])
+        self.wall = shapely.orient_polygons(wall)
 
     def solve(self, refinements):
         """φ and the heat flux, on a mesh that is halved so often along the separatrix."""
@@ -48,8 +45,10 @@ class Peer:
         return np.interp(self._normalised(r, z), np.linspace(0, 1, len(profile)), profile)
 
     def _mesh(self, refinements):
+        from netgen.geom2d import SplineGeometry
+
         outline = SplineGeometry()
-        corners = [outline.AppendPoint(*corner) for corner in self._wall]
+        corners = [outline.AppendPoint(*corner) for corner in self.wall.exterior.coords[:-1]]
         for start, end in zip(corners, [*corners[1:], corners[0]], strict=True):
             outline.Append(["line", start, end], bc="wall")
         mesh = ng.Mesh(outline.GenerateMesh(maxh=0.05))
@@ -62,7 +61,7 @@ class Peer:
         return mesh
 
     def _project(self, function):
-        at_points = IntegrationRuleSpace(self.mesh, order=ORDER + 1)
+        at_points = ng.comp.IntegrationRuleSpace(self.mesh, order=ORDER + 1)
         r, z, values = (ng.GridFunction(at_points) for _ in range(3))
         r.Interpolate(ng.x)
         z.Interpolate(ng.y)
@@ -92,14 +91,15 @@ def main(path):
     wall = ours.wall_load()
     on_wall, heat = wall[["R", "Z"]].to_numpy(), (wall.load * wall.area).to_numpy()
     points = np.random.default_rng(0).uniform(on_wall.min(0), on_wall.max(0), (20_000, 2))
-    points = points[ours.contains(points)]
+    peer, before = Peer(path), np.nan
+    points = points[shapely.contains_xy(peer.wall, *points.T)]
     # The peer's flux is taken just inside the wall, where its mesh finds every point.
-    inward = np.gradient(on_wall, axis=0)[:, ::-1] * [-1, 1]
-    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-    inward *= 1 if ours.contains(on_wall + 1e-3 * inward).mean() > 0.5 else -1
+    ring = peer.wall.exterior
+    along = shapely.line_locate_point(ring, shapely.points(on_wall))
+    ahead = shapely.get_coordinates(shapely.line_interpolate_point(ring, along + 1e-7))
+    inward = (ahead - on_wall)[:, ::-1] * [-1e7, 1e7]
 
     row("Elements", "Seconds", "φ, against ours", "φ, against the mesh before", "Wall load")
-    peer, before = Peer(path), np.nan
     for refinements in range(4):
         began = time.perf_counter()
         with ng.TaskManager():

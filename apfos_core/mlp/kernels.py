@@ -82,7 +82,11 @@ class Kernels:
     def _forward(self, layers: list[Layer], jet: Jet, nudges: Sequence[Tensor] = ()) -> list[Jet]:
         """The jet that enters each layer, and the one that leaves the last."""
         jets, count, order = [jet], len(jet), len(self._channels[-1])
+        is_usual = (self._architecture.activation, order) == ("tanh", 1) and not nudges
         for depth, layer in enumerate(layers):
+            if is_usual and depth + 1 < len(layers):
+                jets.append(self._backend.tanh_layer(jets[-1], *layer))
+                continue
             jet = affine(jets[-1], layer)
             if nudges:
                 jet = [each + nudges[depth * count + c] for c, each in enumerate(jet)]

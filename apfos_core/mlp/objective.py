@@ -50,11 +50,11 @@ class NetworkObjective(Objective):
         self.rows = self._starts[-1]
 
     def residuals(self, x: Tensor) -> Tensor:
-        parts = [kernels.residuals(x, chunk) for kernels, chunk in self._chunks]
+        parts = self.backend.map(lambda each: each[0].residuals(x, each[1]), self._chunks)
         return self.backend.concatenate(parts, 0)
 
     def loss_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        parts = [kernels.descent(x, chunk) for kernels, chunk in self._chunks]
+        parts = self.backend.map(lambda each: each[0].descent(x, each[1]), self._chunks)
         return sum(loss for loss, _ in parts), 2 * sum(half for _, half in parts)
 
     def pull_back(self, x: Tensor, cotangent: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -12,14 +13,17 @@ from apfos_core.optimisers.optimiser import Optimiser, State
 from apfos_core.optimisers.wolfe import Trial, strong_wolfe
 from apfos_core.outcome import Status
 
+_BLOCK_ROWS = 20
+
 
 @dataclass(frozen=True)
 class LBFGS(Optimiser):
     """Remembers the last `pairs` steps s and changes of gradient y.
 
-    They are alternate rows of one matrix on the device, and the host holds each row's product
+    They are alternate rows of a matrix on the device, and the host holds each row's product
     with each y and with the gradient. A step then takes two passes over the matrix, where the
-    two-loop recursion would wait on the device four times for each pair.
+    two-loop recursion would wait on the device four times for each pair. The matrix is kept in
+    blocks, so that a new pair does not copy all the others.
     """
 
     name = "lbfgs"
@@ -30,7 +34,7 @@ class LBFGS(Optimiser):
         return State(x, objective.number(loss), {"gradient": gradient})
 
     def step(self, objective: Objective, state: State) -> State | Status:
-        gradient, remembers = state.tensors["gradient"], "history" in state.tensors
+        gradient, remembers = state.tensors["gradient"], bool(_blocks(state))
         direction = _direction(objective, state) if remembers else -1 * gradient
         slope = objective.dot(gradient, direction)
 
@@ -56,20 +60,29 @@ class LBFGS(Optimiser):
         if found.slope <= slope:  # No positive curvature was seen, so start afresh.
             return State(state.x + step, found.loss, tensors)
         change = found.gradient - state.tensors["gradient"]
-        rows, old = [step[None], change[None]], state.arrays.get("on_changes", np.zeros((0, 0)))
-        kept = min(old.shape[1], self.pairs - 1)
-        if kept:
-            rows.insert(0, state.tensors["history"][-2 * kept :])
-        history = backend.concatenate(rows, 0)
-        probes = backend.concatenate([change[:, None], found.gradient[:, None]], 1)
-        on_change, on_gradient = backend.to_numpy(history @ probes).T
+        old = state.arrays.get("on_changes", np.zeros((0, 0)))
+        kept, blocks = min(old.shape[1], self.pairs - 1), _blocks(state)
+        if kept < old.shape[1]:
+            blocks = [each for each in (blocks[0][2:], *blocks[1:]) if each.shape[0]]
+        has_room = bool(blocks) and blocks[-1].shape[0] < _BLOCK_ROWS
+        last = [*([blocks.pop()] if has_room else []), step[None], change[None]]
+        probes = backend.concatenate([change[None], found.gradient[None]], 0)
+
+        def probed(parts: list[Tensor]) -> tuple[Tensor, Tensor]:
+            block = backend.concatenate(parts, 0) if len(parts) > 1 else parts[0]
+            return block, probes @ backend.transpose(block, (1, 0))
+
+        results = backend.map(probed, [*([each] for each in blocks), last])
+        blocks, products = [block for block, _ in results], [product for _, product in results]
+        on_change, on_gradient = backend.to_numpy(backend.concatenate(products, 1))
         on_changes = np.zeros((2 * kept + 2, kept + 1))
         on_changes[:-2, :-1] = old[len(old) - 2 * kept :, old.shape[1] - kept :]
         on_changes[:, -1], on_changes[-1] = on_change, on_change[1::2]
         if not (on_change[-2:] > 0).all():
             return State(state.x + step, found.loss, tensors)
         arrays = {"on_changes": on_changes, "on_gradient": on_gradient.copy()}
-        return State(state.x + step, found.loss, tensors | {"history": history}, arrays=arrays)
+        tensors |= {f"pairs {k}": each for k, each in enumerate(blocks)}
+        return State(state.x + step, found.loss, tensors, arrays=arrays)
 
 
 def _direction(objective: Objective, state: State) -> Tensor:
@@ -81,4 +94,15 @@ def _direction(objective: Objective, state: State) -> Tensor:
     right = sy.diagonal() * inner + scale * (yy @ inner - on_gradient[1::2])
     outer = solve_triangular(sy, right, trans="T", check_finite=False)
     shares = objective.backend.asarray(np.stack([outer, -scale * inner], axis=1).reshape(1, -1))
-    return -scale * state.tensors["gradient"] - (shares @ state.tensors["history"])[0]
+    blocks = _blocks(state)
+    spans = zip(blocks, accumulate(each.shape[0] for each in blocks), strict=True)
+    pairs = [(shares[:, end - block.shape[0] : end], block) for block, end in spans]
+    return -scale * state.tensors["gradient"] - sum(objective.backend.map(_product, pairs))
+
+
+def _product(pair: tuple[Tensor, Tensor]) -> Tensor:
+    return (pair[0] @ pair[1])[0]
+
+
+def _blocks(state: State) -> list[Tensor]:
+    return [each for name, each in state.tensors.items() if name.startswith("pairs")]

@@ -14,7 +14,7 @@ from apfos_core.spectral.system import System
 _Partials = dict[tuple[Derivative, Derivative], Tensor]
 
 # Strips keep the partial sums small, and spare most of the work above the diagonal.
-_STRIP_ROWS = 256
+_STRIP_ROWS = 128
 
 
 def gram_strips(system: System) -> list[Tensor]:

@@ -1,7 +1,7 @@
 """Arrays, dense linear algebra and automatic differentiation from PyTorch."""
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import torch
@@ -9,8 +9,12 @@ import torch
 from apfos_core.arrays import Array, Indices
 from apfos_core.autodiff import AutodiffBackend, Elementwise, Pullback
 from apfos_core.backend import fill_strips
+from apfos_torch.layer import TanhLayer
+from apfos_torch.threads import lone_threads
 
 _GPU_CHUNK = 16384
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def devices() -> list[str]:
@@ -92,3 +96,15 @@ class TorchBackend(AutodiffBackend):
 
     def detach(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor.detach()
+
+    def map(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+        """A chunk's operations are too small for threads to share, so each takes whole chunks."""
+        threads = torch.get_num_threads()
+        if self.device != "cpu" or threads == 1:
+            return super().map(function, items)
+        return list(lone_threads(threads).map(function, items))
+
+    def tanh_layer(
+        self, jet: list[torch.Tensor], matrix: torch.Tensor, bias: torch.Tensor
+    ) -> list[torch.Tensor]:
+        return list(TanhLayer.apply(matrix, bias, *jet))  # type: ignore[no-untyped-call]

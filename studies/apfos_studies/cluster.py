@@ -1,6 +1,7 @@
 """Where a study runs: on processes of its own, or on the user's Dask cluster."""
 
 import logging
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,12 @@ from distributed import Client, LocalCluster
 from apfos_core.errors import InputError
 
 _SECONDS_TO_CONNECT = 10
+_LOCAL_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    # Dask's own setting hands every freed array back to the system, which slows training threefold.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 @dataclass(frozen=True)
@@ -56,10 +63,10 @@ def _local(workers: int) -> Iterator[Client]:
     # A new process would run the user's script again, unless that is a package's __main__.
     main = sys.modules["__main__"]
     spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
-    quiet = {"distributed.worker.profile.enabled": False, "logging.distributed": "critical"}
+    environment = dict(os.environ)
     try:
         with (
-            dask.config.set(quiet),
+            dask.config.set(_LOCAL_SETTINGS),
             LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -74,3 +81,7 @@ def _local(workers: int) -> Iterator[Client]:
             yield client
     finally:
         main.__spec__ = spec
+        # Dask hands its workers their variables through this process's own.
+        for name in set(os.environ) - set(environment):
+            del os.environ[name]
+        os.environ.update(environment)
