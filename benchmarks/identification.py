@@ -42,9 +42,7 @@ def network():
     for backend, stage_one, guess in [
         ("torch", "joint", 1e-12),
         ("torch", "epsilon", 1e-12),
-        ("torch", "joint", 1),
-        ("torch", "epsilon", 1),
-        ("tensorflow", "joint", 0.1),
+        ("tensorflow", "joint", 1),
     ]:
         solver = {"model": "mlp", "backend": backend}
         fit = {"stage_one": stage_one, "first_guess": guess}

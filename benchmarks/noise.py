@@ -9,6 +9,7 @@ from cases import observed, paper_case
 from reporting import run_parts
 
 import apfos
+from apfos_studies.writers import as_markdown
 
 NOISE = {"observations.synthetic.noise": [0.001, 0.01, 0.05, 0.2]}
 COUNT = {"observations.synthetic.count": [30, 300, 3000]}
@@ -20,7 +21,7 @@ def _study(name, problem, sweep, repeats=200):
     study = apfos.study(problem, out=name and f"runs/noise/{name}")
     table = study.summary.rename(columns=lambda key: key.rpartition(".")[2])
     keys = list(table.columns[: len(sweep)])
-    print(table[[*keys, "converged", *SHOWN]].to_markdown(index=False, floatfmt=".3g"), flush=True)
+    print(as_markdown(table[[*keys, "converged", *SHOWN]]), flush=True)
 
 
 def _case(name):

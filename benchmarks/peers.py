@@ -19,13 +19,18 @@ from apfos._spec.build import build
 
 THIN_ISLAND = {"equation.epsilon": 1e-7}
 TOLERANCES = {
-    "curved": (1e-3, 1e-5, 1e-6, 1e-7, 1e-10),
+    "curved": (1e-3, 1e-6, 2e-8, 1e-10),
     "closed": (1e-2, 1e-3, 1e-4, 1e-6),
-    "cube": (1e-2, 1e-3, 1e-4, 2e-5),
+    "cube": (1e-2, 3e-4, 2e-4, 1e-4),
     "island-thin": (1e-2, 1e-3, 1e-4, 1e-5),
 }
-# The meshes and orders that did best in a wider search.
-MESHES = {}
+# The cells and orders that did best in a wider search.
+MESHES = {
+    "curved": [((2, 2), 8), ((2, 2), 10), ((3, 3), 11), ((3, 3), 13)],
+    "closed": [((12, 12), 6), ((16, 16), 6), ((12, 12), 10), ((24, 24), 10)],
+    "cube": [((2, 3, 2), 6), ((3, 6, 2), 6), ((2, 4, 2), 8), ((3, 4, 2), 8)],
+    "island-thin": [((16, 8), 4), ((16, 8), 8), ((32, 16), 8), ((48, 32), 8)],
+}
 CURVES = {}
 
 
@@ -68,7 +73,9 @@ def _ours(name, points, solver):
 def _ngsolve(name, points, *choice):
     from ngsolve_peer import solve_case
 
-    phi, seconds = _best_time(lambda: solve_case(name, *choice))
+    # Without pivoting, the factor loses digits on closed lines.
+    inverse = "umfpack" if name == "closed" else "sparsecholesky"
+    phi, seconds = _best_time(lambda: solve_case(name, *choice, inverse))
     return phi(points), seconds, peak_gb()
 
 

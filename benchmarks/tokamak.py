@@ -99,8 +99,15 @@ def main(path):
     ahead = shapely.get_coordinates(shapely.line_interpolate_point(ring, along + 1e-7))
     inward = (ahead - on_wall)[:, ::-1] * [-1e7, 1e7]
 
-    row("Elements", "Seconds", "φ, against ours", "φ, against the mesh before", "Wall load")
-    for refinements in range(4):
+    row(
+        "Elements",
+        "Seconds",
+        "φ, against ours",
+        "φ, against the mesh before",
+        "Load",
+        "Summed load",
+    )
+    for refinements in range(5):
         began = time.perf_counter()
         with ng.TaskManager():
             phi, flux = peer.solve(refinements)
@@ -111,7 +118,8 @@ def main(path):
             np.linalg.norm(theirs - each) / np.linalg.norm(theirs)
             for each in (ours(points), before)
         ]
-        gaps.append(np.abs(load * wall.area - heat).sum() / heat.sum())
+        excess = (load * wall.area - heat) / heat.sum()
+        gaps += [excess.abs().sum(), excess.cumsum().abs().max()]
         row(peer.mesh.ne, f"{seconds:.1f}", *(f"{gap:.1e}" for gap in gaps))
         before = theirs
 

@@ -83,7 +83,7 @@ def _wall(records: Records) -> Array:
     points = records.limiter[: len(records.limiter) // 2 * 2].reshape(-1, 2)
     points = points[(points[:, 0] != 0).argmax() if len(points) else 0 :][: records.limiter_count]
     points = points[np.cumprod((points[:, 0] > 0) & np.isfinite(points).all(axis=1)) > 0]
-    if len(points) < 4 or (len(points) < records.limiter_count and (points[0] != points[-1]).any()):
+    if len(points) < 3 or (len(points) < records.limiter_count and (points[0] != points[-1]).any()):
         return points[:0]
     if not (shape := shapely.Polygon(points)).is_valid:
         parts = shapely.get_parts(shapely.make_valid(shape, method="structure"))

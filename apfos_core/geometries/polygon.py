@@ -30,6 +30,8 @@ class Polygon(Box):
         names: Sequence[str],
         radius_axis: int | None = None,
     ) -> None:
+        if len(corners) < 3 or np.linalg.matrix_rank(corners - corners[0]) < 2:
+            raise InputError("it encloses nothing; give three or more corners that are not in line")
         ends = np.roll(corners, -1, axis=0)
         long = np.abs(ends - corners).max(axis=1) > 1e-12 * np.ptp(corners, axis=0).max()
         self.corners, self.names = corners[long], np.array(names)[long]
@@ -100,8 +102,6 @@ class Polygon(Box):
 
 
 def _require_simple(corners: Array, coordinates: tuple[str, ...]) -> None:
-    if len(corners) < 3 or np.linalg.matrix_rank(corners - corners[0]) < 2:
-        raise InputError("it encloses nothing; give three or more corners that are not in line")
     if not shapely.is_valid(shape := shapely.Polygon(corners)):
         place = shapely.is_valid_reason(shape).rpartition("[")[2].strip("]").split()
         raise InputError(

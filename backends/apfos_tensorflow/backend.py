@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any, Self, TypeVar, cast
 
@@ -19,6 +20,8 @@ os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 import tensorflow as tf
 
 _GPU_CHUNK = 16384
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -103,6 +106,19 @@ class TensorFlowBackend(AutodiffBackend):
 
     def detach(self, tensor: Tensor) -> Tensor:
         return tf.stop_gradient(tensor)
+
+    def map(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+        """A chunk's operations are too small to keep every core busy."""
+        allowed = tf.config.threading.get_intra_op_parallelism_threads()
+        if self.device != "cpu" or 1 in (allowed, int(os.environ.get("TF_NUM_INTRAOP_THREADS", 0))):
+            return super().map(function, items)
+
+        def placed(item: _Item) -> _Result:
+            with self.on_device():  # Each thread has its own device scope.
+                return function(item)
+
+        with ThreadPoolExecutor(allowed or os.cpu_count()) as pool:
+            return list(pool.map(placed, items))
 
     def compile(self, function: _Function) -> _Function:
         # In float64 on a CPU, XLA takes seconds to compile and then runs no faster than a graph.

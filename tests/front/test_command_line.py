@@ -19,7 +19,7 @@ def run(*words):
 @pytest.fixture(autouse=True)
 def workspace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("curved", "island", "fit"):
+    for name in ("curved", "island", "fit", "divertor"):
         (tmp_path / f"{name}.toml").write_text(run("examples", name).stdout)
 
 
@@ -83,6 +83,18 @@ def test_identify(tmp_path):
         ("curved", ["equation.source=y"], "equation.source: unknown name 'y'"),
         ("curved", ["equation.source=log(x - 0.5)"], "equation.source: it is not a finite"),
         ("curved", ["equation.conductivity=x - 0.5"], "equation.conductivity: it is -0.4"),
+        ("curved", ["equation.source=9^9^9^9"], "is not a finite real number"),
+        ("curved", ["equation.source=__import__('os').getcwd()"], "is not allowed in a formula"),
+        ("curved", ["equation.source={table='f.csv'}"], "f.csv: cannot read it"),
+        ("curved", ["equation.source={tabel='f.csv'}"], "source.tabel: unknown key; did you mean"),
+        ("curved", ["domain={wall=true}"], "domain.wall: it needs an equilibrium"),
+        ("curved", ["domain={polygon.corners={x=[0,1,0,1], z=[0,1,1,0]}}"], "itself at x = 0.5"),
+        ("curved", ["domain={polygon.corners={x=[0,1,2], z=[0,1,2]}}"], "it encloses nothing"),
+        ("curved", ["domain={polygon.corners={x=[], z=[]}}"], "it encloses nothing"),
+        ("curved", ["domain={polygon.corners={x=[0,1,0], z=[0,1]}}"], "two lists of one length"),
+        ("divertor", ["domain.polygon.faces=['a', 'b']"], "a name for each of the 8 sides"),
+        ("divertor", ["boundary.flor.value=1"], "did you mean 'floor'"),
+        ("curved", ["domain={annulus={centre={x=0,z=0}, inner_radius=2, outer_radius=1}}"], "less"),
         ("curved", ["domain.box.x=[1, 1]"], "domain.box.x: [1, 1] is empty"),
         ("curved", ["domain.box.x=[0, 1, 2]"], "domain.box.x: it should have at most 2"),
         ("curved", ["domain.box.sin=[0, 1]"], "cannot name a coordinate"),
@@ -118,6 +130,17 @@ def test_bad_input_exits_2_with_one_message(file, settings, cause, tmp_path):
     assert done.stderr.startswith(f"error: {file}.toml: ")
     assert cause in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_fifty_thousand_brackets_are_refused_in_a_formula_and_in_toml(tmp_path):
+    for value, cause in (
+        (f'"{"(" * 50_000}x"', "longer than 20000"),
+        ("[" * 50_000, "not valid TOML"),
+    ):
+        text = (tmp_path / "island.toml").read_text().replace('guide = "1"', f"guide = {value}")
+        (tmp_path / "deep.toml").write_text(text)
+        done = run("solve", "deep.toml")
+        assert (done.exit_code, cause in done.stderr) == (2, True)
 
 
 def test_bad_input_leaves_an_earlier_result_alone(tmp_path):

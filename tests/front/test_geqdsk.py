@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
+import shapely
 from freeqdsk import geqdsk
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,6 +17,7 @@ import apfos
 from apfos._readers.geqdsk import read_geqdsk
 from apfos._readers.geqdsk_records import split_records
 from apfos_core.fields.solovev import solovev
+from apfos_core.geometries.flux_surface import FluxSurface
 from problems import SHARED, needs_shared, points_in, relative, solve_to
 
 EXACT = solovev(1.7, 0.6, 1.7, 1.1)
@@ -204,3 +206,38 @@ def test_the_real_file_in_webers_is_converted(caplog):
     equilibrium = read_geqdsk(SHARED / "data" / "tcv-65402.geqdsk")
     assert equilibrium.psi_axis == pytest.approx(0.11175064 / (2 * np.pi))
     assert "converted" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("r", "z", "whole"),
+    [
+        ([1, 2.3, 2.3, 1], [0, -1, 1, 0], True),
+        ([0, 0, 1, 2.3, 2.3, 1, 0], [0, 0, 0, -1, 1, 0, 0], True),
+        ([1, 2.3, 2.3, 2.3, 2.3, 1], [0, -1, 0.5, 0.4, 1, 0], True),
+        ([1, 2.3, 1, 2.3], [-1, 1, 1, -1], False),
+        ([1], [0], False),
+    ],
+    ids=["closed", "padded", "doubled back", "crossed", "one point"],
+)
+def test_the_limiter_becomes_a_simple_polygon_or_none(r, z, whole, read):
+    wall = read(written(rlim=r, zlim=z)).wall
+    assert bool(len(wall)) == whole
+    if whole:
+        assert shapely.is_valid(shape := shapely.Polygon(wall))
+        assert shape.area == pytest.approx(1.3)
+
+
+def test_a_limiter_that_is_cut_short_is_no_wall(read):
+    turn = np.linspace(0, 2 * np.pi, 41)
+    text = written(rlim=1.6 + 0.7 * np.cos(turn), zlim=np.sin(turn))
+    assert len(read(text).wall) >= 40
+    assert len(read("\n".join(text.splitlines()[:-3])).wall) == 0
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["cmod", "compass", "diiid", "nstx-u", "tcv-44826"])
+def test_a_real_wall_holds_the_plasma(name):
+    equilibrium = read_geqdsk(SHARED / f"data/{name}.geqdsk")
+    inside = FluxSurface(equilibrium, 0.9).to_points(np.c_[np.ones(50), np.arange(50) / 50])
+    assert shapely.is_valid(wall := shapely.Polygon(equilibrium.wall))
+    assert shapely.contains_xy(wall, *inside.T).all()

@@ -22,6 +22,7 @@ from apfos_inverse.spectral.round import Round
 
 _STENCIL = np.arange(-2, 4)
 _WIDEST_SPACING = 1.0
+_DEEPEST_DIP = 0.01
 # A data set may leave the model this many times more in doubt than the pilot did, or 1 deviation.
 _MORE_DOUBT = 3.0
 # Below this ε its effect on φ may be lost in round-off, and with it the slope.
@@ -59,7 +60,10 @@ class _Interpolated(Responses):
         gaps = np.eye(len(_STENCIL)) + _STENCIL[:, None] - _STENCIL
         shares = np.where(np.eye(len(_STENCIL)), 1, (offset - _STENCIL) / gaps).prod(axis=1)
         columns = np.tensordot(shares, [each.coefficients for each in nodes], axes=1)
-        return Response(columns, (1 - offset) * nodes[2].residual + offset * nodes[3].residual)
+        # The residual may dip sharply between nodes, but its square is smooth.
+        residuals = np.array([each.residual for each in nodes])
+        least = _DEEPEST_DIP * residuals.min()
+        return Response(columns, float(np.sqrt(max(shares @ residuals**2, least**2))))
 
     def residual(self, position: float) -> float:
         return self(position).residual
