@@ -5,7 +5,7 @@ import numpy as np
 from apfos_core.arrays import Array, root_mean_square
 from apfos_core.patches import monomials
 from apfos_core.patches.basis import Outlines
-from apfos_core.patches.level import Level
+from apfos_core.patches.level import Level, Solve
 from apfos_core.patches.marking import local_functional
 from apfos_core.patches.patchwork import Patchwork
 from apfos_core.patches.shapes import Shapes
@@ -15,6 +15,8 @@ from apfos_core.residuals.formulation import Formulation
 _ROUND_OFF = 1e-13
 _USUAL_DRIVE = 30.0
 _WORTH_FIRMING = 10.0
+_MOST_FIRMINGS = 4
+_LEAST_PHI = 1e-12
 _LEAST_FLUX = 1e-6
 _STEPS_FOR_SHARES = 2
 
@@ -33,11 +35,7 @@ class Comparison:
 
     def __init__(self, pair: Pair, epsilon: float) -> None:
         self.level, self._rough_level = pair.fine, pair.rough
-        self.rough = pair.rough.solve(epsilon)
-        # A gap in φ is the flux's error over the tie, so a huge flux along B needs firm ties.
-        firmness = np.maximum(pair.rough.drives(self.rough) / _USUAL_DRIVE, 1)
-        if firmness.max() > _WORTH_FIRMING:
-            self.rough = pair.rough.solve(epsilon, firmness)
+        self.rough, firmness = _firmly_solved(pair.rough, epsilon)
         self.fine = pair.fine.solve(epsilon, firmness)
         self.model = Patchwork.of(self.level.basis, self.fine.state)
         basis = pair.rough.basis
@@ -95,3 +93,18 @@ class Comparison:
         source = self._change * system.material.area / (self.error or 1)
         state = self.rough.elimination.solve(system.load(source), steps=_STEPS_FOR_SHARES)
         return local_functional(system, state, source, with_walls=False)
+
+
+def _firmly_solved(level: Level, epsilon: float) -> tuple[Solve, Array]:
+    """A gap in φ is the flux's error over the tie, so a flux that dwarfs φ needs firm ties.
+
+    Loose ones make a tiny φ seem larger than it is, so finding them may take several solves.
+    """
+    firmness = np.ones(len(level.basis.shapes))
+    for _ in range(_MOST_FIRMINGS):
+        solve, used = level.solve(epsilon, firmness), firmness
+        size = np.clip(np.abs(level.basis.at_points(solve.state.phi)).max(), _LEAST_PHI, 1)
+        firmness = np.maximum(level.drives(solve) / (_USUAL_DRIVE * size), 1)
+        if firmness.max() <= _WORTH_FIRMING * used.max():
+            break
+    return solve, firmness
