@@ -1,10 +1,10 @@
 """What the benchmarks share: choosing parts, printing rows, and measuring a fresh process."""
 
 import logging
-import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 
 def run_parts(*parts):
@@ -23,7 +23,8 @@ def row(*cells):
 
 
 def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    """Linux only. `getrusage` would count the parent process's peak as well."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6
 
 
 def in_fresh_process(function, *arguments):

@@ -35,7 +35,8 @@ with tempfile.TemporaryDirectory() as scratch:
     for name in ("inverse", "studies", "backends"):
         (home / f"{name}.py").write_text("mine = True\n")
     run(*PIP, "wheel", "--no-deps", "--wheel-dir", "wheel", ROOT, folder=home)
-    for source in (next(home.glob("wheel/*.whl")), f"git+{ROOT.as_uri()}"):
+    in_git = [f"git+{ROOT.as_uri()}"] if (ROOT / ".git").exists() else []
+    for source in (*home.glob("wheel/*.whl"), *in_git):
         run(*PIP, "uninstall", "--yes", "apfos", folder=home)
         run(*PIP, "install", source, folder=home)
         main_job(home)

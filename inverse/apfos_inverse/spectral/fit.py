@@ -55,11 +55,11 @@ def settle(
     goal: Goal,
     backend: Backend,
     progress: Progress,
-) -> tuple["_Fit", "Outcome"]:
+) -> tuple["Rounds", "Outcome"]:
     """Run rounds until the model is fine enough. If that needs patches, start again on those."""
     deadline = time.perf_counter() + goal.seconds
     try:
-        fit = _Fit(problem, observations, request, goal, backend, progress)
+        fit = Rounds(problem, observations, request, goal, backend, progress)
         for _ in range(_MOST_ROUNDS):
             outcome = fit.search()
             if not fit.prepare_another(outcome):
@@ -97,7 +97,9 @@ class Outcome:
         return sharp or self.test.doubt(self.worst) <= _ACCEPTED_DOUBT
 
 
-class _Fit:
+class Rounds:
+    """The state of one fit between its rounds."""
+
     def __init__(
         self,
         problem: Problem,
