@@ -4,7 +4,9 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self, TypeAlias, TypeVar
 
+from apfos_core.arrays import Derivative
 from apfos_core.backend import Backend, Tensor
+from apfos_core.jets import Jet, Layer, activate, affine, highest_order
 
 Elementwise: TypeAlias = Literal["tanh", "sin", "exp", "sqrt"]
 #: From a cotangent of a function's value to the gradient for each of its arguments.
@@ -45,13 +47,13 @@ class AutodiffBackend(Backend):
     def detach(self, tensor: Tensor) -> Tensor:
         """A tensor that was made inside `linearise`, as a plain value."""
 
-    def tanh_layer(self, jet: list[Tensor], matrix: Tensor, bias: Tensor) -> list[Tensor]:
-        """tanh(jet[0] matrix + bias), and its first derivatives from those in the rest of `jet`.
+    def tanh_layer(self, jet: Jet, channels: Sequence[Derivative], layer: Layer) -> Jet:
+        """A jet of at least the first order, taken through a layer and then tanh.
 
         Training spends most of its time here, so a backend may do it in one step.
         """
-        value, slope = self.derivatives("tanh", jet[0] @ matrix + bias, 1)
-        return [value, *(slope * (each @ matrix) for each in jet[1:])]
+        jet = affine(jet, layer)
+        return activate(jet, channels, self.derivatives("tanh", jet[0], highest_order(channels)))
 
     def map(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
         """The function of each item, in order. They are independent, so may run side by side."""

@@ -38,11 +38,6 @@ def defaults():
             _report(name, model="mlp", backend=backend, tolerance=tolerance)
 
 
-def paper():
-    """The published recipe, for all its 10,000 iterations."""
-    _report("case 2", recipe="paper", backend="torch", tolerance=1e-7)
-
-
 def growth():
     """Ten times the points, and then ten times the weights."""
     for width, points in ((20, 1500), (20, 15_000), (67, 1500)):
@@ -52,4 +47,4 @@ def growth():
 
 
 if __name__ == "__main__":
-    run_parts(defaults, paper, growth)
+    run_parts(defaults, growth)

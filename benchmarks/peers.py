@@ -109,6 +109,8 @@ def network():
     for tolerance in (1e-2, 1e-3, 1e-4):
         solver = {"model": "mlp", "backend": "torch", "tolerance": tolerance}
         _measure("curved", "apfos, mlp", tolerance, _ours, solver)
+    recipe = {"recipe": "paper", "backend": "torch", "max_iterations": 1000}
+    _measure("curved", "apfos, paper's recipe", "1000 iterations", _ours, recipe)
     history, peak = in_fresh_process(_deepxde)
     for iterations, seconds, error in [*history[4:-1:5], history[-1]]:
         _record("curved", "DeepXDE", f"{iterations} iterations", error, seconds, peak)

@@ -1,4 +1,4 @@
-"""The shape of a network, and how a jet passes through it."""
+"""The shape of a network, and its first weights."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,14 +7,11 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from apfos_core.arrays import Array, Derivative
+from apfos_core.arrays import Array
 from apfos_core.backend import Tensor
+from apfos_core.jets import Layer
 
 Activation: TypeAlias = Literal["tanh", "sin"]
-#: One (N, width) tensor for each channel: the values, then some of their derivatives.
-Jet: TypeAlias = list[Tensor]
-#: A layer's matrix (inputs, outputs) and bias (outputs,).
-Layer: TypeAlias = tuple[Tensor, Tensor]
 
 _BIAS_SPREAD = 0.5
 
@@ -66,20 +63,3 @@ class Architecture:
             layers.append((reshape(weights[start:middle], (inputs, outputs)), weights[middle:end]))
             start = end
         return layers
-
-
-def affine(jet: Jet, layer: Layer) -> Jet:
-    matrix, bias = layer
-    return [jet[0] @ matrix + bias, *(each @ matrix for each in jet[1:])]
-
-
-def activate(jet: Jet, channels: Sequence[Derivative], slopes: Sequence[Tensor]) -> Jet:
-    """The chain rule, given the activation and its derivatives at the jet's values."""
-    by_channel = dict(zip(channels, jet, strict=True))
-    result = [slopes[0]]
-    for channel in channels[1:]:
-        entry = slopes[1] * by_channel[channel]
-        if len(channel) == 2:
-            entry = entry + slopes[2] * by_channel[channel[:1]] * by_channel[channel[1:]]
-        result.append(entry)
-    return result

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from apfos_core.arrays import Array, Derivative
+from apfos_core.mlp.contraction import contracted
 from apfos_core.mlp.features import channels_for, features
 from apfos_core.residuals.expression import Coefficient, Slot
 from apfos_core.sites import Sites
@@ -47,6 +48,8 @@ def chunks(
         channels = channels_for(slot.derivative for part in parts for slot in part if slot)
         inputs = np.concatenate([features(sites, channels, length) for sites, _ in group], axis=1)
         dense = np.concatenate([_dense(*each, channels, outputs) for each in group], axis=2)
+        if outputs == 1:
+            channels, inputs, dense = contracted(channels, inputs, dense)
         count = -(-inputs.shape[1] // most_points)
         pieces = zip(_split(inputs, count, 1), _split(dense, count, 2), strict=True)
         for some_inputs, some in pieces:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from apfos_core.arrays import Derivative
 from apfos_core.autodiff import AutodiffBackend
 from apfos_core.backend import Tensor
-from apfos_core.mlp.architecture import Architecture, Jet, Layer, activate, affine
+from apfos_core.jets import Jet, Layer, activate, affine, highest_order
+from apfos_core.mlp.architecture import Architecture
 
 
 class Kernels:
@@ -81,11 +82,11 @@ class Kernels:
 
     def _forward(self, layers: list[Layer], jet: Jet, nudges: Sequence[Tensor] = ()) -> list[Jet]:
         """The jet that enters each layer, and the one that leaves the last."""
-        jets, count, order = [jet], len(jet), len(self._channels[-1])
-        is_usual = (self._architecture.activation, order) == ("tanh", 1) and not nudges
+        jets, count, order = [jet], len(jet), highest_order(self._channels)
+        is_usual = self._architecture.activation == "tanh" and order > 0 and not nudges
         for depth, layer in enumerate(layers):
             if is_usual and depth + 1 < len(layers):
-                jets.append(self._backend.tanh_layer(jets[-1], *layer))
+                jets.append(self._backend.tanh_layer(jets[-1], self._channels, layer))
                 continue
             jet = affine(jets[-1], layer)
             if nudges:

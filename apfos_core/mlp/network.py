@@ -8,7 +8,8 @@ import numpy as np
 
 from apfos_core.arrays import Array, Derivative
 from apfos_core.geometries.base import Geometry
-from apfos_core.mlp.architecture import Activation, Architecture, Jet, activate, affine
+from apfos_core.jets import Jet, activate, affine, highest_order
+from apfos_core.mlp.architecture import Activation, Architecture
 from apfos_core.mlp.features import channels_for, feature_count, features
 from apfos_core.model import Model
 from apfos_core.residuals.expression import Expression
@@ -55,7 +56,7 @@ class Network(Model):
         jet = list(inputs)
         for layer in hidden:
             jet = affine(jet, layer)
-            jet = activate(jet, channels, self._slopes(jet[0], len(channels[-1])))
+            jet = activate(jet, channels, self._slopes(jet[0], highest_order(channels)))
         return affine(jet, last)
 
     def _slopes(self, z: Array, order: int) -> list[Array]:

@@ -6,9 +6,10 @@ from typing import Self, TypeVar
 import numpy as np
 import torch
 
-from apfos_core.arrays import Array, Indices
+from apfos_core.arrays import Array, Derivative, Indices
 from apfos_core.autodiff import AutodiffBackend, Elementwise, Pullback
 from apfos_core.backend import fill_strips
+from apfos_core.jets import Jet, Layer, products
 from apfos_torch.layer import TanhLayer
 from apfos_torch.threads import lone_threads
 
@@ -104,7 +105,6 @@ class TorchBackend(AutodiffBackend):
             return super().map(function, items)
         return list(lone_threads(threads).map(function, items))
 
-    def tanh_layer(
-        self, jet: list[torch.Tensor], matrix: torch.Tensor, bias: torch.Tensor
-    ) -> list[torch.Tensor]:
-        return list(TanhLayer.apply(matrix, bias, *jet))  # type: ignore[no-untyped-call]
+    def tanh_layer(self, jet: Jet, channels: Sequence[Derivative], layer: Layer) -> Jet:
+        found = TanhLayer.apply(products(channels), *layer, *jet)  # type: ignore[no-untyped-call]
+        return list(found)

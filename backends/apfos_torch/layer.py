@@ -1,4 +1,4 @@
-"""A tanh layer with its first derivatives, as one node of autograd's graph."""
+"""A tanh layer with its derivatives, as one node of autograd's graph."""
 
 from typing import Any
 
@@ -6,33 +6,57 @@ import torch
 
 
 class TanhLayer(torch.autograd.Function):
-    """y = tanh(x W + b), and (1 − y²) x′W for each derivative x′.
+    """y = tanh z for z = x W + b. With s = 1 − y², y′ = s z′ and y″ = s (z″ − 2 y Σ z′z′).
 
-    Training waits on memory, and as separate operations this would keep twice the arrays.
+    `products` says which z′z′ enter each channel. Training waits on memory, and as separate
+    operations this would keep several times the arrays.
     """
 
     @staticmethod
-    def forward(context: Any, *arguments: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    def forward(
+        context: Any, products: list[list[tuple[int, int]]], *arguments: torch.Tensor
+    ) -> tuple[torch.Tensor, ...]:
         matrix, bias, *jet = arguments
         # tanh z = 2 sigmoid 2z − 1, which in float64 is twice as fast.
         value = torch.addmm(bias, jet[0], matrix, beta=2, alpha=2).sigmoid_().mul_(2).sub_(1)
         slope = torch.addcmul(value.new_ones(()), value, value, value=-1)
-        outputs = value, *((each @ matrix).mul_(slope) for each in jet[1:])
-        context.save_for_backward(matrix, slope, *jet, *outputs)
-        return outputs
+        inner = {place: jet[place] @ matrix for place in range(1, len(jet))}
+        factors = {i: inner[i] for pairs in products for pair in pairs for i in pair}
+        squares = {
+            place: _sum_of_products([(inner[i], inner[j]) for i, j in pairs])
+            for place, pairs in enumerate(products)
+            if pairs
+        }
+        for place, square in squares.items():
+            inner[place].addcmul_(value, square, value=-2)
+        slopes = [z * slope if place in factors else z.mul_(slope) for place, z in inner.items()]
+        context.save_for_backward(matrix, slope, *jet, value, *slopes)
+        context.products, context.factors, context.squares = products, factors, squares
+        return value, *slopes
 
     @staticmethod
     def backward(context: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         matrix, slope, *saved = context.saved_tensors
         jet, (value, *derivatives) = saved[: len(cotangents)], saved[len(cotangents) :]
-        through = cotangents[1] * derivatives[0]
-        for cotangent, derivative in zip(cotangents[2:], derivatives[1:], strict=True):
-            through.addcmul_(cotangent, derivative)
-        pulled = through.mul_(value).mul_(-2).addcmul_(cotangents[0], slope)
-        on_matrix, on_bias, on_jet = torch.zeros_like(matrix), pulled.sum(0), []
-        for channel, each in enumerate(jet):
-            if channel:
-                torch.mul(cotangents[channel], slope, out=pulled)
-            on_matrix.addmm_(each.T, pulled)
-            on_jet.append(pulled @ matrix.T if context.needs_input_grad[2 + channel] else None)
-        return on_matrix, on_bias, *on_jet
+        through = _sum_of_products(list(zip(cotangents[1:], derivatives, strict=True)))
+        pulled = [through.mul_(value).mul_(-2).addcmul_(cotangents[0], slope)]
+        pulled += [each * slope for each in cotangents[1:]]
+        for place, square in context.squares.items():
+            pulled[0].addcmul_(pulled[place] * square, slope, value=-2)
+            bent = pulled[place] * value
+            for i, j in context.products[place]:
+                for own, other in {(i, j), (j, i)}:
+                    pulled[own].addcmul_(bent, context.factors[other], value=-4 if i == j else -2)
+        on_matrix = torch.zeros_like(matrix)
+        for each, its in zip(jet, pulled, strict=True):
+            on_matrix.addmm_(each.T, its)
+        needs = zip(pulled, context.needs_input_grad[3:], strict=True)
+        on_jet = [its @ matrix.T if is_needed else None for its, is_needed in needs]
+        return None, on_matrix, pulled[0].sum(0), *on_jet
+
+
+def _sum_of_products(pairs: list[tuple[torch.Tensor, torch.Tensor]]) -> torch.Tensor:
+    total = torch.mul(*pairs[0])
+    for pair in pairs[1:]:
+        total.addcmul_(*pair)
+    return total
