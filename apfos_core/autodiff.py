@@ -21,7 +21,7 @@ class AutodiffBackend(Backend):
     """A backend that can differentiate +, *, @, slicing, `reshape`, `concatenate`, `sum` and
     `derivatives`.
 
-    `chunk_points` is the most points that it likes to take through the network at once.
+    `chunk_points` is about how many points it likes to take through the network at once.
     """
 
     chunk_points: int = 1024

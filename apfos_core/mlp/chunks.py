@@ -14,6 +14,10 @@ from apfos_core.sites import Sites
 
 #: One weighted residual, as a coefficient for each slot and for the data, in each of M parts.
 Row = list[dict[Slot | None, Coefficient]]
+_Group = list[tuple[Sites, list[Row]]]
+
+# The share of a chunk's points that cost as much as the chunk itself.
+_FEW = 0.2
 
 
 @dataclass(frozen=True)
@@ -31,29 +35,46 @@ class Chunk:
 
 
 def chunks(
-    rows: Sequence[tuple[Sites, Row]], outputs: int, length: float, most_points: int
+    rows: Sequence[tuple[Sites, Row]], outputs: int, length: float, usual_points: int
 ) -> Iterator[Chunk]:
-    """Rows at the same sites share a jet, and sites with as many rows share chunks.
-
-    Those chunks are padded to one size with rows of zeros, so that they compile once.
-    """
-    by_sites: dict[int, list[tuple[Sites, Row]]] = defaultdict(list)
-    for sites, row in rows:
-        by_sites[id(sites)].append((sites, row))
-    by_count: dict[int, list[tuple[Sites, list[Row]]]] = defaultdict(list)
-    for shared in by_sites.values():
-        by_count[len(shared)].append((shared[0][0], [row for _, row in shared]))
-    for group in by_count.values():
+    """Chunks of one shape are padded to one size with rows of zeros, so that they compile once."""
+    for group in _groups(rows, usual_points):
         parts = [part for _, shared in group for row in shared for part in row]
         channels = channels_for(slot.derivative for part in parts for slot in part if slot)
         inputs = np.concatenate([features(sites, channels, length) for sites, _ in group], axis=1)
         dense = np.concatenate([_dense(*each, channels, outputs) for each in group], axis=2)
         if outputs == 1:
             channels, inputs, dense = contracted(channels, inputs, dense)
-        count = -(-inputs.shape[1] // most_points)
+        count = max(round(inputs.shape[1] / usual_points), 1)
         pieces = zip(_split(inputs, count, 1), _split(dense, count, 2), strict=True)
         for some_inputs, some in pieces:
             yield Chunk(channels, some_inputs, some[..., :-1], some[..., -1])
+
+
+def _groups(rows: Sequence[tuple[Sites, Row]], usual_points: int) -> list[_Group]:
+    """Rows at the same sites share a jet, and sites with as many rows share a group.
+
+    A chunk has a fixed cost, so a few points do better to join a larger group, with rows of zeros.
+    """
+    by_sites: dict[int, tuple[Sites, list[Row]]] = {}
+    for sites, row in rows:
+        by_sites.setdefault(id(sites), (sites, []))[1].append(row)
+    by_count: dict[int, _Group] = defaultdict(list)
+    for sites, shared in by_sites.values():
+        by_count[len(shared)].append((sites, shared))
+    most, groups = max(by_count), []
+    few = _FEW * min(usual_points, _points(by_count[most]))
+    for count, group in by_count.items():
+        if count == most or _points(group) > few:
+            groups.append(group)
+        else:
+            zeros: list[Row] = [[{} for _ in rows[0][1]]] * (most - count)
+            by_count[most].extend((sites, shared + zeros) for sites, shared in group)
+    return groups
+
+
+def _points(group: _Group) -> int:
+    return sum(len(sites.reference) for sites, _ in group)
 
 
 def _dense(sites: Sites, rows: list[Row], channels: tuple[Derivative, ...], outputs: int) -> Array:

@@ -1,6 +1,7 @@
 """The work on one chunk, as pure functions that a backend may compile."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import chain
 
 from apfos_core.arrays import Derivative
 from apfos_core.autodiff import AutodiffBackend
@@ -30,18 +31,39 @@ class Kernels:
 
     def _residuals(self, x: Tensor, chunk: list[Tensor]) -> Tensor:
         """Shape (K N,)."""
-        parts = self._parts(self.jet(x, chunk[:-2]), chunk)
-        return self._backend.reshape(self._combine(x, parts), (-1,))
+        return self._evaluate(self._layers(x), self._logarithms(x), chunk)
 
     def _descent(self, x: Tensor, chunk: list[Tensor]) -> tuple[Tensor, Tensor]:
         """|r|² and Jᵀr."""
-        r, pullback = self._backend.linearise(lambda at: self._residuals(at[0], chunk), [x])
-        return self._backend.sum(r * r, 0), pullback(r)[0]
+        r, pull_back = self._linearise(x, chunk)
+        return self._backend.sum(r * r, 0), pull_back(r)
 
     def _pull_back(self, x: Tensor, chunk: list[Tensor], cotangent: Tensor) -> Tensor:
         """Jᵀ cotangent."""
-        _, pullback = self._backend.linearise(lambda at: self._residuals(at[0], chunk), [x])
-        return pullback(cotangent)[0]
+        return self._linearise(x, chunk)[1](cotangent)
+
+    def _linearise(
+        self, x: Tensor, chunk: list[Tensor]
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """By the pieces of `x`, since the gradient through each slice would be as long as `x`."""
+        backend, weights = self._backend, list(chain.from_iterable(self._layers(x)))
+        end = len(weights)
+
+        def residuals(pieces: list[Tensor]) -> Tensor:
+            layers = list(zip(pieces[:end:2], pieces[1:end:2], strict=True))
+            return self._evaluate(layers, pieces[end:], chunk)
+
+        def pull_back(cotangent: Tensor) -> Tensor:
+            return backend.concatenate([backend.reshape(g, (-1,)) for g in pullback(cotangent)], 0)
+
+        r, pullback = backend.linearise(residuals, weights + self._logarithms(x))
+        return r, pull_back
+
+    def _evaluate(
+        self, layers: list[Layer], logarithms: list[Tensor], chunk: list[Tensor]
+    ) -> Tensor:
+        parts = self._parts(self._forward(layers, chunk[:-2])[-1], chunk)
+        return self._backend.reshape(_combine(self._factors(logarithms), parts), (-1,))
 
     def _jacobian(self, x: Tensor, chunk: list[Tensor]) -> list[Tensor]:
         """For each of the K residuals, its rows of J; shape (N, len(x)).
@@ -66,8 +88,8 @@ class Kernels:
             for jet in seen[:-1]
         ]
         inputs = [backend.transpose(each, (0, 2, 1)) for each in inputs]
-        coefficients, factors = self._combine(x, chunk[-2]), self._factors(x)
-        parts = self._parts([outputs], chunk)
+        factors = self._factors(self._logarithms(x))
+        coefficients, parts = _combine(factors, chunk[-2]), self._parts([outputs], chunk)
         rows = []
         for k in range(coefficients.shape[0]):
             gradients = pullback(coefficients[k])
@@ -100,19 +122,21 @@ class Kernels:
     def _layers(self, x: Tensor) -> list[Layer]:
         return self._architecture.layers(x, self._backend.reshape)
 
-    def _factors(self, x: Tensor) -> list[Tensor]:
-        places = range(self._architecture.size, x.shape[0])
-        return [self._backend.derivatives("exp", x[place], 0)[0] for place in places]
+    def _logarithms(self, x: Tensor) -> list[Tensor]:
+        return [x[place] for place in range(self._architecture.size, x.shape[0])]
+
+    def _factors(self, logarithms: list[Tensor]) -> list[Tensor]:
+        return [self._backend.derivatives("exp", each, 0)[0] for each in logarithms]
 
     def _parts(self, jet: Jet, chunk: list[Tensor]) -> Tensor:
         """Shape (M, K, N)."""
         return self._backend.sum(chunk[-2] * self._backend.concatenate(jet, 1), 3) + chunk[-1]
 
-    def _combine(self, x: Tensor, parts: Tensor) -> Tensor:
-        scaled = (factor * parts[m] for m, factor in enumerate(self._factors(x), start=1))
-        return sum(scaled, parts[0])
-
     def _stack(self, jet: Jet) -> Tensor:
         """Shape (N, channels, width)."""
         backend = self._backend
         return backend.reshape(backend.concatenate(jet, 1), (jet[0].shape[0], len(jet), -1))
+
+
+def _combine(factors: list[Tensor], parts: Tensor) -> Tensor:
+    return sum((factor * parts[m] for m, factor in enumerate(factors, start=1)), parts[0])

@@ -14,6 +14,7 @@ from apfos_torch.layer import TanhLayer
 from apfos_torch.threads import lone_threads
 
 _GPU_CHUNK = 16384
+_LARGEST_KEPT_BLOCK = 31 * 2**20
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -27,6 +28,9 @@ class TorchBackend(AutodiffBackend):
         self.device, self._dtype = device, dtype
         if device != "cpu":
             self.chunk_points = _GPU_CHUNK
+        # glibc keeps as much freed memory as twice the largest block that it has unmapped. With
+        # less, a gradient's arrays go back to the system, and are faulted in again for the next.
+        np.empty(_LARGEST_KEPT_BLOCK, dtype=np.uint8)
 
     def in_float32(self) -> Self:
         return type(self)(self.device, torch.float32)
