@@ -126,6 +126,7 @@ def draw():
             seconds, errors = np.array(sorted(points)).T
             best = errors <= np.minimum.accumulate(errors)
             panel.loglog(seconds[best], errors[best], "o-", label=label)
+        panel.tick_params(which="minor", labelbottom=False)
         panel.grid(alpha=0.3)
         panel.legend()
     Path("runs").mkdir(exist_ok=True)
