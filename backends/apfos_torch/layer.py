@@ -9,7 +9,8 @@ class TanhLayer(torch.autograd.Function):
     """y = tanh z for z = x W + b. With s = 1 − y², y′ = s z′ and y″ = s (z″ − 2 y Σ z′z′).
 
     `products` says which z′z′ enter each channel. Training waits on memory, and as separate
-    operations this would keep several times the arrays.
+    operations this would keep several times the arrays. They are stored column by column, which
+    makes the narrow matrix products faster.
     """
 
     @staticmethod
@@ -18,9 +19,10 @@ class TanhLayer(torch.autograd.Function):
     ) -> tuple[torch.Tensor, ...]:
         matrix, bias, *jet = arguments
         # tanh z = 2 sigmoid 2z − 1, which in float64 is twice as fast.
-        value = torch.addmm(bias, jet[0], matrix, beta=2, alpha=2).sigmoid_().mul_(2).sub_(1)
+        doubled = torch.addmm(bias[:, None], matrix.T, jet[0].T, beta=2, alpha=2).T
+        value = doubled.sigmoid_().mul_(2).sub_(1)
         slope = torch.addcmul(value.new_ones(()), value, value, value=-1)
-        inner = {place: jet[place] @ matrix for place in range(1, len(jet))}
+        inner = {place: (matrix.T @ jet[place].T).T for place in range(1, len(jet))}
         factors = {i: inner[i] for pairs in products for pair in pairs for i in pair}
         squares = {
             place: _sum_of_products([(inner[i], inner[j]) for i, j in pairs])
@@ -51,7 +53,7 @@ class TanhLayer(torch.autograd.Function):
         for each, its in zip(jet, pulled, strict=True):
             on_matrix.addmm_(each.T, its)
         needs = zip(pulled, context.needs_input_grad[3:], strict=True)
-        on_jet = [its @ matrix.T if is_needed else None for its, is_needed in needs]
+        on_jet = [(matrix @ its.T).T if is_needed else None for its, is_needed in needs]
         return None, on_matrix, pulled[0].sum(0), *on_jet
 
 
