@@ -39,9 +39,8 @@ def chunks(
 ) -> Iterator[Chunk]:
     """Chunks of one shape are padded to one size with rows of zeros, so that they compile once."""
     for group in _groups(rows, usual_points):
-        parts = [part for _, shared in group for row in shared for part in row]
-        channels = channels_for(slot.derivative for part in parts for slot in part if slot)
-        inputs = np.concatenate([features(sites, channels, length) for sites, _ in group], axis=1)
+        channels = _channels([row for _, shared in group for row in shared])
+        inputs = np.concatenate([_inputs(*each, channels, length) for each in group], axis=1)
         dense = np.concatenate([_dense(*each, channels, outputs) for each in group], axis=2)
         if outputs == 1:
             channels, inputs, dense = contracted(channels, inputs, dense)
@@ -75,6 +74,19 @@ def _groups(rows: Sequence[tuple[Sites, Row]], usual_points: int) -> list[_Group
 
 def _points(group: _Group) -> int:
     return sum(len(sites.reference) for sites, _ in group)
+
+
+def _channels(rows: list[Row]) -> tuple[Derivative, ...]:
+    return channels_for(slot.derivative for row in rows for part in row for slot in part if slot)
+
+
+def _inputs(
+    sites: Sites, rows: list[Row], channels: tuple[Derivative, ...], length: float
+) -> Array:
+    """Zero in the channels that only other sites need: at a chart's pole they are not finite."""
+    own = _channels(rows)
+    found = dict(zip(own, features(sites, own, length), strict=True))
+    return np.stack([found.get(channel, 0 * found[()]) for channel in channels])
 
 
 def _dense(sites: Sites, rows: list[Row], channels: tuple[Derivative, ...], outputs: int) -> Array:

@@ -1,10 +1,12 @@
-"""The objective's other unknowns: ε, and a factor on part of the residuals."""
+"""The objective in a fit: observations, ε, and a factor on part of the residuals."""
 
 import numpy as np
 import pytest
 
+import apfos
 from apfos._spec.build import build
 from apfos.schemes import PHI, Expression
+from apfos_core.mlp.network import Network
 from apfos_core.mlp.objective import NetworkObjective
 from apfos_core.mlp.recipe import Recipe
 from apfos_core.mlp.terms import forward_terms
@@ -13,7 +15,7 @@ from apfos_core.optimisers.levenberg_marquardt import LevenbergMarquardt
 from apfos_core.optimisers.objective import Trailing
 from apfos_core.registry import open_backend
 from apfos_core.residuals.functional import Term
-from apfos_core.sites import scattered_sites
+from apfos_core.sites import Sites, scattered_sites
 from apfos_core.spectral.solver import formulate
 from networks import gentle
 
@@ -58,3 +60,19 @@ def test_a_factor_has_its_own_column(observed):
     column = np.concatenate(list(objective.jacobian(x)))[:, -1]
     assert np.count_nonzero(column) == 200
     np.testing.assert_allclose(column, difference, atol=1e-8)
+
+
+def test_an_observation_on_the_magnetic_axis_shares_a_chunk_safely():
+    formulation = formulate(build(apfos.example("tokamak")).problem)
+    recipe = Recipe(width=4, points=200, wall_points=20)
+    architecture = recipe.architecture(formulation)
+    axis = Sites(formulation.problem.geometry, np.zeros((1, 2)), np.ones(1))
+    terms = forward_terms(formulation, 0.1, recipe)
+    x = architecture.initial_weights(0)
+    without, with_axis = (
+        NetworkObjective(architecture, each, 0.1, 1, open_backend("tape")).loss_and_gradient(x)
+        for each in (terms, [*terms, Term("data", axis, PHI - 3, np.ones(1))])
+    )
+    (misfit,) = Network(architecture, x).values([PHI - 3], 0.1, axis, 1)[0]
+    assert with_axis[0] == pytest.approx(without[0] + misfit**2, rel=1e-12)
+    assert np.isfinite(with_axis[1]).all()
