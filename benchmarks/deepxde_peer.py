@@ -1,5 +1,6 @@
 """The network peer: DeepXDE on PyTorch, with the paper's recipe, on Case 2 at ε = 1e-20."""
 
+import math
 import os
 import time
 
@@ -37,8 +38,8 @@ def _residuals(points, outputs, data):
     return [divergence + f, bx * phi_z - bz * phi_x - tau, along - EPSILON * sigma]
 
 
-def train(wanted, most_seconds):
-    """Rows (iterations, seconds, E2), until E2 is as `wanted` or the time is up."""
+def train(wanted=0.0, most_seconds=math.inf, most_iterations=math.inf):
+    """Rows (iterations, seconds, E2), until E2 is as `wanted` or a limit is reached."""
     dde.config.set_default_float("float64")
     dde.config.set_random_seed(0)
     exact, data = _known()
@@ -60,7 +61,7 @@ def train(wanted, most_seconds):
     model.compile("L-BFGS", loss_weights=[1, 1, 1, 100, 1, 1], verbose=0)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 100)] * 2), axis=-1).reshape(-1, 2)
     truth, rows = exact(*grid.T), [(0, 0.0, 1.0)]
-    while rows[-1][2] > wanted and rows[-1][1] < most_seconds:
+    while rows[-1][2] > wanted and rows[-1][1] < most_seconds and rows[-1][0] < most_iterations:
         seconds = rows[-1][1]
         began = time.perf_counter()
         model.train(verbose=0)  # It keeps its memory of the curvature between calls.

@@ -7,7 +7,7 @@ each mesh and order, and only its best runs count.
 """
 
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -99,10 +99,10 @@ def mesh():
             _measure(name, "NGSolve", choice, _ngsolve, *choice)
 
 
-def _deepxde():
+def _deepxde(**limits):
     from deepxde_peer import train
 
-    return train(wanted=1e-3, most_seconds=600), peak_gb()
+    return train(**limits), peak_gb()
 
 
 def network():
@@ -111,9 +111,25 @@ def network():
         _measure("curved", "apfos, mlp", tolerance, _ours, solver)
     recipe = {"recipe": "paper", "backend": "torch", "max_iterations": 1000}
     _measure("curved", "apfos, paper's recipe", "1000 iterations", _ours, recipe)
-    history, peak = in_fresh_process(_deepxde)
+    history, peak = in_fresh_process(partial(_deepxde, wanted=1e-3, most_seconds=600))
     for iterations, seconds, error in [*history[4:-1:5], history[-1]]:
         _record("curved", "DeepXDE", f"{iterations} iterations", error, seconds, peak)
+
+
+def _recipe_seconds(iterations):
+    solver = {"recipe": "paper", "backend": "torch", "max_iterations": iterations}
+    return apfos.solve(_problem("curved").updated({"solver": solver})).history["seconds"]
+
+
+def pace():
+    """Milliseconds for each of iterations 101 to 300, by turns, since the machine's speed drifts."""
+    for _ in range(3):
+        ours = in_fresh_process(_recipe_seconds, 300)
+        (start, began, _), *_, (end, ended, _) = in_fresh_process(
+            partial(_deepxde, most_iterations=300)
+        )[0]
+        paces = (ours[end] - ours[start]) / (end - start), (ended - began) / (end - start)
+        row("apfos, DeepXDE", *(f"{1e3 * each:.0f} ms" for each in paces))
 
 
 def draw():
@@ -134,5 +150,6 @@ def draw():
 
 
 if __name__ == "__main__":
-    run_parts(mesh, network)
-    draw()
+    run_parts(mesh, network, pace)
+    if CURVES:
+        draw()

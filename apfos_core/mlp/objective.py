@@ -29,6 +29,7 @@ class NetworkObjective(Objective):
         length: float,
         backend: AutodiffBackend,
         scaled: Sequence[Sequence[Expression]] = (),
+        chunk_points: int | None = None,
     ) -> None:
         self.backend = backend
         self.size = architecture.size + (epsilon is None) + len(scaled)
@@ -36,7 +37,8 @@ class NetworkObjective(Objective):
             (term.sites, _row(term, epsilon, extra))
             for term, *extra in zip(terms, *scaled, strict=True)
         ]
-        host = list(chunks(rows, architecture.sizes[-1], length, backend.chunk_points))
+        usual = chunk_points or backend.chunk_points
+        host = list(chunks(rows, architecture.sizes[-1], length, usual))
         shapes = {each.channels for each in host}
         kernels = {channels: Kernels(architecture, channels, backend) for channels in shapes}
         self._chunks = [

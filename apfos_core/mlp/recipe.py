@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from apfos_core.autodiff import AutodiffBackend
 from apfos_core.mlp.architecture import Activation, Architecture
 from apfos_core.mlp.features import feature_count
 from apfos_core.optimisers.descent import Stage
@@ -49,6 +50,11 @@ class Recipe:
         dimension = formulation.problem.geometry.dimension
         walls = 8 * inside**0.5 if dimension == 2 else 5 * inside ** (2 / 3)
         return inside, self.wall_points or int(walls)
+
+    def chunk_points(self, backend: AutodiffBackend) -> int:
+        """With no Jacobian to hold, a chunk can be larger, which spreads its fixed cost."""
+        holds_jacobian = any(stage.optimiser.uses_jacobian for stage in self.stages)
+        return backend.chunk_points * (1 if holds_jacobian else 2)
 
 
 def paper_recipe(dimension: int, asymptotic_preserving: bool) -> Recipe:

@@ -50,7 +50,12 @@ class Trainee:
         self._inside = inside or training_sites(formulation, recipe)[0]
         terms = forward_terms(formulation, course.epsilon, recipe, self._inside)
         objective = NetworkObjective(
-            self.architecture, terms, course.epsilon, formulation.scales.length, course.backend
+            self.architecture,
+            terms,
+            course.epsilon,
+            formulation.scales.length,
+            course.backend,
+            chunk_points=recipe.chunk_points(course.backend),
         )
         if weights is None:
             weights = self.architecture.initial_weights(recipe.seed, not recipe.published)

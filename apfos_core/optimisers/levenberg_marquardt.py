@@ -28,6 +28,7 @@ class LevenbergMarquardt(Optimiser):
 
     name = "lm"
     stride = 3
+    uses_jacobian = True
     patience = 30
 
     def start(self, objective: Objective, x: Tensor) -> State:

@@ -32,6 +32,7 @@ class Optimiser(ABC):
     name: ClassVar[str]
     stride: ClassVar[int] = 50
     patience: ClassVar[int] = 1000
+    uses_jacobian: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, objective: Objective, x: Tensor) -> State: ...

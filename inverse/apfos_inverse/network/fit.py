@@ -44,9 +44,8 @@ def identify_network(
     if request.factor:
         terms, data = split_off_gain(terms, request.factor)
         gained.append(data)
-    objective = NetworkObjective(
-        architecture, terms, None, formulation.scales.length, backend, gained
-    )
+    length, chunk_points = formulation.scales.length, recipe.chunk_points(backend)
+    objective = NetworkObjective(architecture, terms, None, length, backend, gained, chunk_points)
     weights = architecture.initial_weights(recipe.seed, spread_out=not recipe.published)
     first = np.concatenate([weights, [math.log(request.first_guess)], np.zeros(len(gained))])
 
