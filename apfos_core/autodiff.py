@@ -47,13 +47,15 @@ class AutodiffBackend(Backend):
     def detach(self, tensor: Tensor) -> Tensor:
         """A tensor that was made inside `linearise`, as a plain value."""
 
-    def tanh_layer(self, jet: Jet, channels: Sequence[Derivative], layer: Layer) -> Jet:
-        """A jet of at least the first order, taken through a layer and then tanh.
+    def tanh_network(self, jet: Jet, channels: Sequence[Derivative], layers: list[Layer]) -> Jet:
+        """A constant jet of at least the first order, through layers with tanh between them.
 
         Training spends most of its time here, so a backend may do it in one step.
         """
-        jet = affine(jet, layer)
-        return activate(jet, channels, self.derivatives("tanh", jet[0], highest_order(channels)))
+        jet, order = affine(jet, layers[0]), highest_order(channels)
+        for layer in layers[1:]:
+            jet = affine(activate(jet, channels, self.derivatives("tanh", jet[0], order)), layer)
+        return jet
 
     def map(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
         """The function of each item, in order. They are independent, so may run side by side."""

@@ -122,7 +122,7 @@ def _recipe_seconds(iterations):
 
 
 def pace():
-    """Milliseconds for each of iterations 101 to 300, by turns, since the machine's speed drifts."""
+    """The time of each of iterations 101 to 300, by turns, since a machine's speed drifts."""
     for _ in range(3):
         ours = in_fresh_process(_recipe_seconds, 300)
         (start, began, _), *_, (end, ended, _) = in_fresh_process(

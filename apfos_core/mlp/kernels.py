@@ -27,7 +27,7 @@ class Kernels:
 
     def jet(self, x: Tensor, inputs: Jet) -> Jet:
         """The jet of the outputs."""
-        return self._forward(self._layers(x), inputs)[-1]
+        return self._outputs(self._layers(x), inputs)
 
     def _residuals(self, x: Tensor, chunk: list[Tensor]) -> Tensor:
         """Shape (K N,)."""
@@ -62,7 +62,7 @@ class Kernels:
     def _evaluate(
         self, layers: list[Layer], logarithms: list[Tensor], chunk: list[Tensor]
     ) -> Tensor:
-        parts = self._parts(self._forward(layers, chunk[:-2])[-1], chunk)
+        parts = self._parts(self._outputs(layers, chunk[:-2]), chunk)
         return self._backend.reshape(_combine(self._factors(logarithms), parts), (-1,))
 
     def _jacobian(self, x: Tensor, chunk: list[Tensor]) -> list[Tensor]:
@@ -102,14 +102,15 @@ class Kernels:
             rows.append(backend.concatenate(flat, 1))
         return rows
 
+    def _outputs(self, layers: list[Layer], jet: Jet) -> Jet:
+        if self._architecture.activation == "tanh" and highest_order(self._channels):
+            return self._backend.tanh_network(jet, self._channels, layers)
+        return self._forward(layers, jet)[-1]
+
     def _forward(self, layers: list[Layer], jet: Jet, nudges: Sequence[Tensor] = ()) -> list[Jet]:
         """The jet that enters each layer, and the one that leaves the last."""
         jets, count, order = [jet], len(jet), highest_order(self._channels)
-        is_usual = self._architecture.activation == "tanh" and order > 0 and not nudges
         for depth, layer in enumerate(layers):
-            if is_usual and depth + 1 < len(layers):
-                jets.append(self._backend.tanh_layer(jets[-1], self._channels, layer))
-                continue
             jet = affine(jets[-1], layer)
             if nudges:
                 jet = [each + nudges[depth * count + c] for c, each in enumerate(jet)]

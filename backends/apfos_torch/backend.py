@@ -1,6 +1,7 @@
 """Arrays, dense linear algebra and automatic differentiation from PyTorch."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Self, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from apfos_core.arrays import Array, Derivative, Indices
 from apfos_core.autodiff import AutodiffBackend, Elementwise, Pullback
 from apfos_core.backend import fill_strips
 from apfos_core.jets import Jet, Layer, products
-from apfos_torch.layer import TanhLayer
+from apfos_torch.network import TanhNetwork
 from apfos_torch.threads import lone_threads
 
 _GPU_CHUNK = 16384
@@ -109,6 +110,6 @@ class TorchBackend(AutodiffBackend):
             return super().map(function, items)
         return list(lone_threads(threads).map(function, items))
 
-    def tanh_layer(self, jet: Jet, channels: Sequence[Derivative], layer: Layer) -> Jet:
-        found = TanhLayer.apply(products(channels), *layer, *jet)  # type: ignore[no-untyped-call]
-        return list(found)
+    def tanh_network(self, jet: Jet, channels: Sequence[Derivative], layers: list[Layer]) -> Jet:
+        arguments = products(channels), *jet, *chain.from_iterable(layers)
+        return list(TanhNetwork.apply(*arguments))  # type: ignore[no-untyped-call]
