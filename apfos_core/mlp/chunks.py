@@ -51,24 +51,25 @@ def chunks(
 
 
 def _groups(rows: Sequence[tuple[Sites, Row]], usual_points: int) -> list[_Group]:
-    """Rows at the same sites share a jet, and sites with as many rows share a group.
+    """Rows at the same sites share a jet. Sites share a group if they have as many rows, and agree
+    on whether those need derivatives.
 
     A chunk has a fixed cost, so a few points do better to join a larger group, with rows of zeros.
     """
     by_sites: dict[int, tuple[Sites, list[Row]]] = {}
     for sites, row in rows:
         by_sites.setdefault(id(sites), (sites, []))[1].append(row)
-    by_count: dict[int, _Group] = defaultdict(list)
+    by_kind: dict[tuple[int, bool], _Group] = defaultdict(list)
     for sites, shared in by_sites.values():
-        by_count[len(shared)].append((sites, shared))
-    most, groups = max(by_count), []
-    few = _FEW * min(usual_points, _points(by_count[most]))
-    for count, group in by_count.items():
-        if count == most or _points(group) > few:
+        by_kind[len(shared), len(_channels(shared)) > 1].append((sites, shared))
+    fullest, groups = max(by_kind), []
+    few = _FEW * min(usual_points, _points(by_kind[fullest]))
+    for kind, group in by_kind.items():
+        if kind == fullest or _points(group) > few:
             groups.append(group)
         else:
-            zeros: list[Row] = [[{} for _ in rows[0][1]]] * (most - count)
-            by_count[most].extend((sites, shared + zeros) for sites, shared in group)
+            zeros: list[Row] = [[{} for _ in rows[0][1]]] * (fullest[0] - kind[0])
+            by_kind[fullest].extend((sites, shared + zeros) for sites, shared in group)
     return groups
 
 

@@ -4,8 +4,6 @@ With A = Σ d dᵀ, the operator L = A:∇∇ + c·∇ has the chain rule L σ(z
 So it needs a channel for each direction d and one for itself: five in 3D, where there were ten.
 """
 
-from itertools import product
-
 import numpy as np
 
 from apfos_core.arrays import Array, Derivative
@@ -28,10 +26,11 @@ def contracted(
     sizes = sizes * signs[..., None]
     floor = _ROUND_OFF * sizes.max(axis=-1, keepdims=True)
     is_needed = (sizes > floor).any(axis=2)
-    operators = list(product(*map(range, dense.shape[:2])))
+    differentiates = dense[..., 1:-1].any(axis=(2, 3))
+    operators = list(map(tuple, np.argwhere(differentiates)))
     count = 1 + int(is_needed.sum()) + len(operators)
-    is_elliptic = (sizes >= -floor).all() and is_needed.any(axis=-1).all()
-    if not is_elliptic or count >= len(channels):
+    is_elliptic = (sizes >= -floor).all() and is_needed.any(axis=-1)[differentiates].all()
+    if not (operators and is_elliptic) or count >= len(channels):
         return channels, inputs, dense
 
     directions = axes * np.sqrt(sizes.clip(min=0))[..., None, :]

@@ -1,5 +1,7 @@
 """A second-order operator taken through the network whole gives what the Hessian gives."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -55,3 +57,21 @@ def test_the_baseline_needs_few_channels(backend, dimension, epsilon, channels):
 def test_any_operator_keeps_its_value(backend, residual, channels):
     at = setup(Case("non-ap", 3), backend)
     assert_agrees(at, Term("own", at.terms[0].sites, residual, np.ones(90)), 1.0, channels)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_values_cost_no_derivatives(backend, is_shared):
+    at = setup(Case("non-ap", 3), backend)
+    equation = at.terms[0]
+    sites = equation.sites if is_shared else replace(equation.sites)
+    terms = [equation, Term("data", sites, PHI - 3, np.ones(90))]
+    rows = [(term.sites, [term.residual.at(0.1)]) for term in terms]
+    channels = [len(each.channels) for each in chunks(rows, 1, at.length, 1000)]
+    assert channels == ([5] if is_shared else [5, 1])
+
+    network = Network(at.architecture, at.x[:-1])
+    wanted = [t.weight * network.values([t.residual], 0.1, sites, at.length)[0] for t in terms]
+    objective = NetworkObjective(at.architecture, terms, 0.1, at.length, at.backend)
+    found = at.backend.to_numpy(objective.residuals(at.backend.asarray(network.weights)))
+    np.testing.assert_allclose(found, np.concatenate(wanted), atol=1e-12 * np.abs(wanted).max())

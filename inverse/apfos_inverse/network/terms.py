@@ -34,7 +34,10 @@ def fit_terms(
     sites = training_sites(formulation, recipe)
     if recipe.published:
         if recipe.points is None:
-            sites[0] = replace(observed, reference=geometry.off_pole(observed.reference))
+            inside = geometry.off_pole(observed.reference)
+            # The very same sites share one pass through the network.
+            is_same = np.array_equal(inside, observed.reference)
+            sites[0] = observed if is_same else replace(observed, reference=inside)
         terms = _published(Functional(formulation, sites))
         weight = float(np.sqrt(count))
     else:
