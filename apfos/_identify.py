@@ -102,7 +102,6 @@ def _on_network(
 
     scheme = chosen_scheme(solver, problem)
     warn_if_rough(scheme, problem)
-    formulation = Formulation(problem, reference.solved.temperature.formulation.scales, scheme)
     base = Recipe()
     if solver.recipe:
         # The paper takes the residuals at the observations.
@@ -110,6 +109,8 @@ def _on_network(
             paper_recipe(problem.geometry.dimension, solver.scheme == "apfos"), points=None
         )
     recipe = solver.network_recipe(problem.geometry.dimension, base)
+    scales = recipe.scales(reference.solved.temperature.formulation.scales)
+    formulation = Formulation(problem, scales, scheme)
     goal = replace(
         goal, seconds=max(goal.seconds - (time.perf_counter() - began), goal.seconds / 4)
     )

@@ -89,8 +89,8 @@ def _network(
 ) -> Solved:
     scheme = scheme or chosen_scheme(solver, problem)
     warn_if_rough(scheme, problem)
-    formulation = Formulation(problem, measure_scales(problem), scheme)
     recipe = solver.network_recipe(problem.geometry.dimension)
+    formulation = Formulation(problem, recipe.scales(measure_scales(problem)), scheme)
     # The default backend judges every other, so that they all stop at the same iteration.
     host = open_backend(SolverTable().backend)
     solved = solve_network(

@@ -1,6 +1,6 @@
 """The choices that make up a training run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from apfos_core.autodiff import AutodiffBackend
 from apfos_core.mlp.architecture import Activation, Architecture
@@ -9,6 +9,7 @@ from apfos_core.optimisers.descent import Stage
 from apfos_core.optimisers.lbfgs import LBFGS
 from apfos_core.optimisers.levenberg_marquardt import LevenbergMarquardt
 from apfos_core.residuals.formulation import Formulation
+from apfos_core.scales import Scales
 
 # Fewer, and the network meets its residuals at the points while it strays between them.
 _POINTS_PER_WEIGHT = 1.6
@@ -20,8 +21,8 @@ class Recipe:
     """`depth` hidden layers of `width`, on `points` inside and `wall_points` over all the faces.
 
     Counts that are None follow from the size of the network. `published` selects the paper's
-    random points and its weights on the residuals, and Glorot's first weights. A forward
-    solve `moves_points` to where the residual is large, and `widens` a network that stalls.
+    random points, its unit of φ, its weights on the residuals, and Glorot's first weights. A
+    forward solve `moves_points` to where the residual is large, and `widens` a network that stalls.
     """
 
     depth: int = 3
@@ -35,6 +36,13 @@ class Recipe:
     moves_points: bool = False
     widens: bool = False
     seed: int = 0
+
+    def scales(self, measured: Scales) -> Scales:
+        """The paper leaves φ in its own unit, and L-BFGS is sensitive to that.
+
+        Our unit is 26 times the size of φ in Case 3, where it makes the error many times larger.
+        """
+        return replace(measured, temperature=1.0) if self.published else measured
 
     def architecture(self, formulation: Formulation) -> Architecture:
         inputs = feature_count(formulation.problem.geometry)

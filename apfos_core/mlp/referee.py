@@ -24,6 +24,7 @@ from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.medium import Medium
 from apfos_core.residuals.non_ap import NonAP
 from apfos_core.residuals.scheme import PHI, Scheme
+from apfos_core.scales import measure_scales
 from apfos_core.sites import scattered_sites
 from apfos_core.spectral.solver import formulate
 
@@ -51,14 +52,17 @@ class Referee:
     """`host` runs the spectral solves, which take about an eighth of the goal's time at most."""
 
     def __init__(self, formulation: Formulation, epsilon: float, goal: Goal, host: Backend) -> None:
-        self._judged, self._own = formulation, _independent(formulation)
+        # The network may have a unit of φ that is far from its size.
+        scales = measure_scales(formulation.problem)
+        self._unit = formulation.scales.temperature / scales.temperature
+        self._judged, self._own = formulation, replace(_independent(formulation), scales=scales)
         self._epsilon, self._goal, self._host = epsilon, goal, host
         self._probes = scattered_sites(formulation.problem.geometry, _PROBES, seed=0)
         self._allowance = _SHARE_OF_TIME * goal.seconds
         self._solve(max(_FIRST_TOLERANCE, _SHARE_OF_TOLERANCE * goal.tolerance), np.inf)
 
     def judge(self, model: Model, seconds_left: float) -> Verdict:
-        phi, tolerance = self._values(model, [PHI])[0], self._goal.tolerance
+        phi, tolerance = self._unit * self._values(model, [PHI])[0], self._goal.tolerance
         while True:
             distance = self._norm(phi - self._phi) / self._size
             # A large offset in φ must not make the goal any easier.
@@ -76,7 +80,7 @@ class Referee:
         with quietly():
             reference = self._refined.conclude().temperature
         medium = self._own.medium(self._probes.points)
-        theirs = self._values(model, self._judged.scheme.flux(medium))
+        theirs = self._unit * self._values(model, self._judged.scheme.flux(medium))
         ours = self._values(reference.model, reference.formulation.scheme.flux(medium))
         size = max(self._norm(np.hypot.reduce(ours)), _LEAST_VARIATION)
         return self._norm(np.hypot.reduce(theirs - ours)) / size

@@ -67,6 +67,7 @@ def test_the_network_in_3d():
 def test_a_network_that_is_still_far_off_says_so(scheme):
     fit = trained(recipe="paper", scheme=scheme, depth=1, width=2, max_iterations=3)
     assert fit.history["optimiser"].tolist() == ["adam"] * 5000 + ["lbfgs"] * 3
+    assert fit._temperature.formulation.scales.temperature == 1
     assert fit.status == "max_iterations"
     assert "the likelihood allows only" in fit.summary["warnings"][0]
     assert fit.interval[0] <= min(0.2, fit.epsilon) <= max(0.2, fit.epsilon) <= fit.interval[1]

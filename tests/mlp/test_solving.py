@@ -161,6 +161,16 @@ def test_the_papers_recipe(example, scheme, width, inside, walls):
         np.testing.assert_allclose(weights**2, np.full(count, beta / count))
 
 
+@pytest.mark.parametrize("size", [1e-9, 1, 1e4])
+def test_the_recipe_keeps_the_users_unit_and_is_judged_in_any(size):
+    problem = manufactured(SQUARE, ACROSS[0], f"{size}*sin(9*x)", "0")
+    solution = train(problem, recipe="paper", max_iterations=50)
+    assert solution._temperature.formulation.scales.temperature == 1
+    assert solution.summary["error_estimate"] == pytest.approx(
+        solution.summary["errors"]["E2"], rel=0.2
+    )
+
+
 def test_given_keys_override_the_recipe():
     summary = train(recipe="paper", max_iterations=2).summary
     assert (summary["layers"], summary["form"]) == ([2, 8, 8, 3], "frame")
