@@ -25,7 +25,7 @@ class TanhNetwork(torch.autograd.Function):
             jets.append(activations[-1].jet)
         context.save_for_backward(*weights[::2])
         context.jets, context.activations = jets, activations
-        return tuple(each.T for each in _affine(jets[-1], *weights[-2:], 1))
+        return tuple(each.T for each in _affine(jets[-1], weights[-2], weights[-1], 1))
 
     @staticmethod
     def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
