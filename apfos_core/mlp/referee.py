@@ -24,7 +24,6 @@ from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.medium import Medium
 from apfos_core.residuals.non_ap import NonAP
 from apfos_core.residuals.scheme import PHI, Scheme
-from apfos_core.scales import measure_scales
 from apfos_core.sites import scattered_sites
 from apfos_core.spectral.solver import formulate
 
@@ -52,10 +51,9 @@ class Referee:
     """`host` runs the spectral solves, which take about an eighth of the goal's time at most."""
 
     def __init__(self, formulation: Formulation, epsilon: float, goal: Goal, host: Backend) -> None:
+        self._judged, self._own = formulation, _independent(formulation)
         # The network may have a unit of φ that is far from its size.
-        scales = measure_scales(formulation.problem)
-        self._unit = formulation.scales.temperature / scales.temperature
-        self._judged, self._own = formulation, replace(_independent(formulation), scales=scales)
+        self._unit = formulation.scales.temperature / self._own.scales.temperature
         self._epsilon, self._goal, self._host = epsilon, goal, host
         self._probes = scattered_sites(formulation.problem.geometry, _PROBES, seed=0)
         self._allowance = _SHARE_OF_TIME * goal.seconds
@@ -104,13 +102,11 @@ class Referee:
 
 
 def _independent(formulation: Formulation) -> Formulation:
-    """A scheme of the user's own must judge itself."""
-    scheme = formulation.scheme
+    """In the spectral model's own scales. A scheme of the user's own must judge itself."""
+    own, scheme = formulate(formulation.problem), formulation.scheme
     if is_built_in(scheme):
-        return replace(formulation, scheme=formulate(formulation.problem).scheme)
-    return (
-        replace(formulation, scheme=_HeatedAs(scheme)) if isinstance(scheme, NonAP) else formulation
-    )
+        return own
+    return replace(own, scheme=_HeatedAs(scheme) if isinstance(scheme, NonAP) else scheme)
 
 
 class _HeatedAs(FluxForm):
