@@ -1,6 +1,5 @@
 """The network peer: DeepXDE on PyTorch, with the paper's recipe, on Case 2 at ε = 1e-20."""
 
-import math
 import os
 import time
 
@@ -38,8 +37,8 @@ def _residuals(points, outputs, data):
     return [divergence + f, bx * phi_z - bz * phi_x - tau, along - EPSILON * sigma]
 
 
-def train(wanted=0.0, most_seconds=math.inf, most_iterations=math.inf):
-    """Rows (iterations, seconds, E2), until E2 is as `wanted` or a limit is reached."""
+def strides():
+    """Trains without end, and gives (iterations, seconds, E2) every hundred iterations."""
     dde.config.set_default_float("float64")
     dde.config.set_random_seed(0)
     exact, data = _known()
@@ -60,12 +59,10 @@ def train(wanted=0.0, most_seconds=math.inf, most_iterations=math.inf):
     dde.optimizers.LBFGS_options.update(iter_per_step=_STRIDE, fun_per_step=10 * _STRIDE)
     model.compile("L-BFGS", loss_weights=[1, 1, 1, 100, 1, 1], verbose=0)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 100)] * 2), axis=-1).reshape(-1, 2)
-    truth, rows = exact(*grid.T), [(0, 0.0, 1.0)]
-    while rows[-1][2] > wanted and rows[-1][1] < most_seconds and rows[-1][0] < most_iterations:
-        seconds = rows[-1][1]
+    truth, seconds = exact(*grid.T), 0.0
+    while True:
         began = time.perf_counter()
         model.train(verbose=0)  # It keeps its memory of the curvature between calls.
         seconds += time.perf_counter() - began
         error = np.linalg.norm(model.predict(grid)[:, 0] - truth) / np.linalg.norm(truth)
-        rows.append((model.opt.state_dict()["state"][0]["n_iter"], seconds, float(error)))
-    return rows[1:]
+        yield model.opt.state_dict()["state"][0]["n_iter"], seconds, float(error)

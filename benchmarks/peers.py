@@ -99,10 +99,15 @@ def mesh():
             _measure(name, "NGSolve", choice, _ngsolve, *choice)
 
 
-def _deepxde(**limits):
-    from deepxde_peer import train
+def _deepxde(wanted, most_seconds):
+    from deepxde_peer import strides
 
-    return train(**limits), peak_gb()
+    history = []
+    for iterations, seconds, error in strides():
+        history.append((iterations, seconds, error))
+        if error <= wanted or seconds >= most_seconds:
+            break
+    return history, peak_gb()
 
 
 def network():
@@ -114,22 +119,6 @@ def network():
     history, peak = in_fresh_process(partial(_deepxde, wanted=1e-3, most_seconds=600))
     for iterations, seconds, error in [*history[4:-1:5], history[-1]]:
         _record("curved", "DeepXDE", f"{iterations} iterations", error, seconds, peak)
-
-
-def _recipe_seconds(iterations):
-    solver = {"recipe": "paper", "backend": "torch", "max_iterations": iterations}
-    return apfos.solve(_problem("curved").updated({"solver": solver})).history["seconds"]
-
-
-def pace():
-    """The time of each of iterations 101 to 300, by turns, since a machine's speed drifts."""
-    for _ in range(3):
-        ours = in_fresh_process(_recipe_seconds, 300)
-        (start, began, _), *_, (end, ended, _) = in_fresh_process(
-            partial(_deepxde, most_iterations=300)
-        )[0]
-        paces = (ours[end] - ours[start]) / (end - start), (ended - began) / (end - start)
-        row("apfos, DeepXDE", *(f"{1e3 * each:.0f} ms" for each in paces))
 
 
 def draw():
@@ -150,6 +139,6 @@ def draw():
 
 
 if __name__ == "__main__":
-    run_parts(mesh, network, pace)
+    run_parts(mesh, network)
     if CURVES:
         draw()

@@ -10,6 +10,7 @@ import time
 from dataclasses import dataclass, replace
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from apfos_core.adaptive import adapt
 from apfos_core.arrays import Array, root_mean_square
@@ -24,10 +25,12 @@ from apfos_core.residuals.formulation import Formulation
 from apfos_core.residuals.medium import Medium
 from apfos_core.residuals.non_ap import NonAP
 from apfos_core.residuals.scheme import PHI, Scheme
-from apfos_core.sites import scattered_sites
+from apfos_core.sites import Sites, scattered_sites
 from apfos_core.spectral.solver import formulate
 
-_PROBES = 8192
+_PROBES, _FEW_PROBES = 8192, 512
+# A network is far off if its error is this many times the tolerance.
+_FAR = 4.0
 _SHARE_OF_TIME = 0.125
 _FIRST_TOLERANCE = 0.1
 # The reference is refined once its error is this share of the distance, and then well beyond.
@@ -56,11 +59,26 @@ class Referee:
         self._unit = formulation.scales.temperature / self._own.scales.temperature
         self._epsilon, self._goal, self._host = epsilon, goal, host
         self._probes = scattered_sites(formulation.problem.geometry, _PROBES, seed=0)
+        # The start of a quasi-random sequence is even too.
+        self._few = scattered_sites(formulation.problem.geometry, _FEW_PROBES, seed=0)
+        self._blas = ThreadpoolController().select(user_api="blas")
         self._allowance = _SHARE_OF_TIME * goal.seconds
         self._solve(max(_FIRST_TOLERANCE, _SHARE_OF_TOLERANCE * goal.tolerance), np.inf)
 
+    def glance(self, model: Model, seconds_left: float) -> Verdict:
+        """As `judge`, unless a few probes show that the model is far off."""
+        # BLAS's threads would spin on for a tenth of a second, on the cores that training needs.
+        with self._blas.limit(limits=1):
+            phi = self._unit * self._values(model, [PHI], self._few)[0]
+        distance = root_mean_square(phi - self._phi[:_FEW_PROBES], self._few.measure) / self._size
+        own = self._refined.error_estimate
+        if distance > max(_FAR * self._goal.tolerance, own / _BLURRED):
+            return Verdict(distance + own, enough=False)
+        return self.judge(model, seconds_left)
+
     def judge(self, model: Model, seconds_left: float) -> Verdict:
-        phi, tolerance = self._unit * self._values(model, [PHI])[0], self._goal.tolerance
+        phi = self._unit * self._values(model, [PHI], self._probes)[0]
+        tolerance = self._goal.tolerance
         while True:
             distance = self._norm(phi - self._phi) / self._size
             # A large offset in φ must not make the goal any easier.
@@ -78,8 +96,10 @@ class Referee:
         with quietly():
             reference = self._refined.conclude().temperature
         medium = self._own.medium(self._probes.points)
-        theirs = self._unit * self._values(model, self._judged.scheme.flux(medium))
-        ours = self._values(reference.model, reference.formulation.scheme.flux(medium))
+        theirs = self._unit * self._values(model, self._judged.scheme.flux(medium), self._probes)
+        ours = self._values(
+            reference.model, reference.formulation.scheme.flux(medium), self._probes
+        )
         size = max(self._norm(np.hypot.reduce(ours)), _LEAST_VARIATION)
         return self._norm(np.hypot.reduce(theirs - ours)) / size
 
@@ -93,9 +113,8 @@ class Referee:
         self.last_seconds = time.perf_counter() - began
         self._allowance -= self.last_seconds
 
-    def _values(self, model: Model, expressions: list[Expression]) -> Array:
-        length = self._own.scales.length
-        return np.stack(model.values(expressions, self._epsilon, self._probes, length))
+    def _values(self, model: Model, expressions: list[Expression], sites: Sites) -> Array:
+        return np.stack(model.values(expressions, self._epsilon, sites, self._own.scales.length))
 
     def _norm(self, values: Array) -> float:
         return root_mean_square(values, self._probes.measure)

@@ -44,7 +44,7 @@ def solve_network(
 
     training = Training(
         trainee,
-        lambda network: referee.judge(network, seconds_left() / 2),
+        lambda network: referee.glance(network, seconds_left() / 2),
         seconds_left,
         progress,
         checkpoint,
@@ -59,9 +59,9 @@ def solve_network(
     flux_gap = referee.flux_gap(network)
     if flux_gap > _POOR_FLUX:
         _log.warning(
-            "the heat flux differs by %.2g%% from that of the spectral check. On closed field "
-            "lines at small epsilon the network leaves the flux along them undetermined, however "
-            'good phi is; for the flux, use solver.model = "spectral"',
+            "the heat flux differs by %.0f%% from that of the spectral check. It converges more "
+            "slowly than phi, and along closed field lines at small epsilon not at all; "
+            'for the flux, use solver.model = "spectral"',
             100 * flux_gap,
         )
     temperature = Temperature(formulation, epsilon, network)

@@ -104,6 +104,16 @@ def test_non_ap_at_tiny_epsilon_has_a_small_loss_and_does_not_converge():
     assert 0.1 < true_error(solution) == pytest.approx(solution.error_estimate, rel=0.1)
 
 
+@pytest.mark.parametrize("name", ["curved", "disc", "3d"])
+def test_the_history_has_the_true_error_while_the_network_is_far_off(name):
+    stages = [{"optimiser": "adam"}]
+    solution = train(PROBLEMS[name], stages=stages, max_iterations=50, tolerance=1e-4)
+    assert true_error(solution) > 1e-2
+    last = solution.history["error_estimate"][-1]
+    assert last == pytest.approx(solution.error_estimate, rel=0.05)
+    assert last == pytest.approx(true_error(solution), rel=0.3)
+
+
 def test_too_few_points_do_not_fool_the_estimate():
     solution = train(points=4, wall_points=4)
     assert solution.summary["loss"] < 1e-15
