@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -52,11 +53,13 @@ def run_tasks(tasks: Sequence[Task], journal: Journal, cluster: Cluster, progres
     with cluster.connected(len(left)) as client:
         progress(f"{reused} of {len(tasks)} runs done; waiting for the workers")
         keys, began = _submit(client, left), time.monotonic()
+        alike, stored = Counter(task.key for task in tasks), reused
         try:
             for done, future in enumerate(as_completed(keys, loop=client.loop), start=1):
-                journal.add(keys.pop(future), _row(future))
+                journal.add(key := keys.pop(future), _row(future))
+                stored += alike[key]
                 wait = timedelta(seconds=round((time.monotonic() - began) / done * len(keys)))
-                progress(f"{len(tasks) - len(keys)} of {len(tasks)} runs done, about {wait} left")
+                progress(f"{stored} of {len(tasks)} runs done, about {wait} left")
         finally:
             for future in keys:
                 future.release()

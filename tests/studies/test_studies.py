@@ -145,3 +145,23 @@ def test_a_table_of_the_paper_has_three_sets_of_figures(client):
     assert (row["paper iterations"], row["our iterations"], row["paper E2"]) == (1000, 5, 8.96e-3)
     assert row["default E2"] < 1e-6 < 0.1 < row["recipe E2"]
     assert [len(panel.lines) for panel in study.plot().axes] == [3, 3]
+
+
+@pytest.mark.torch
+def test_the_table_of_fits_has_each_estimate_and_counts_a_shared_run_twice(client, monkeypatch):
+    monkeypatch.setattr("apfos_inverse.network.stages._PUBLISHED_ADAM", 10)
+    tiny, said = {"solver.width": 4, "solver.depth": 1, "solver.tolerance": 1e-2}, []
+    study = apfos.reproduce(
+        "identification",
+        quick=True,
+        iterations=5,
+        settings=tiny,
+        client=client,
+        progress=said.append,
+    )
+    assert study.summary["paper estimate"].tolist() == [8.2e-3, 1e-2]
+    assert study.summary["default estimate"].tolist() == pytest.approx([1e-2] * 2, rel=1e-6)
+    paths = [line.get_ydata() for line in study.plot().axes[0].lines[:2]]
+    assert [path[-1] for path in paths] == pytest.approx(study.summary["recipe estimate"].tolist())
+    # Both schemes' rows have the same default run, which comes second.
+    assert [int(each.split()[0]) for each in said] == [0, 1, 3, 4]
