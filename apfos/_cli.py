@@ -116,7 +116,7 @@ def reproduce(
     ],
     quick: Annotated[bool, typer.Option("--quick", help="A few rows, in minutes.")] = False,
     iterations: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Train for at most so many.")
+        int | None, typer.Option(metavar="N", min=1, help="At most so many of L-BFGS.")
     ] = None,
     settings: Settings = None,
     out: StudyOut = None,

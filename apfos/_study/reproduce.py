@@ -48,7 +48,7 @@ def reproduce(
 ) -> Study:
     """The table "2d", "3d", "identification" or "architecture": published, by recipe, by default.
 
-    `quick` runs a few rows briefly, `iterations` caps every run, and `settings` are dotted keys
+    `quick` runs a few rows briefly, `iterations` caps L-BFGS, and `settings` are dotted keys
     set over the recipe. The other arguments are those of `study`.
     """
     chosen, cluster = experiments(table, quick, iterations), Cluster(client, scheduler, workers)
