@@ -9,14 +9,15 @@ import numpy as np
 
 from apfos_core.arrays import Array, Indices, group_sums
 from apfos_core.support.deferred import linalg
-from apfos_core.support.messages import InputError
+from apfos_core.support.failures import SingularError, factoring
+from apfos_core.support.messages import InputError, NumericalError
 from apfos_core.support.threads import blas_threads_for, one_blas_thread
 
 #: A backend's own array. It has `shape`, slicing, and + - * / @ with NumPy's broadcasting.
 Tensor: TypeAlias = Any
 
 
-class OutOfMemoryError(InputError, MemoryError):
+class OutOfMemoryError(InputError, NumericalError, MemoryError):
     """The problem does not fit in memory. The message says what to change."""
 
 
@@ -29,8 +30,9 @@ class Backend(ABC):
     device: str
 
     def on_device(self) -> AbstractContextManager[object]:
-        """Encloses all work on tensors, chooses BLAS's threads, and explains a want of memory.
+        """Encloses all work on tensors, and chooses BLAS's threads.
 
+        A want of memory, or a LinAlgError from NumPy or SciPy, leaves it as a NumericalError.
         A backend extends it if its operators do not follow their tensors, or to hold a setting.
         """
         return _at_work(self)
@@ -82,14 +84,18 @@ class Backend(ABC):
         """A function that solves for rows (k, n), with the matrix or, if asked, its transpose."""
         with blas_threads_for(matrix.shape[0] ** 3 / 3):
             # The transpose is in Fortran's order.
-            factor = linalg.lu_factor(self.to_numpy(matrix).T, check_finite=False)
+            *factor, _ = linalg.lapack.dgetrf(self.to_numpy(matrix).T)
+        pivots = factor[0].diagonal()
+        if not (np.isfinite(pivots).all() and pivots.all()):
+            raise SingularError
         return lambda rows, transpose: self.asarray(
             linalg.lu_solve(factor, self.to_numpy(rows).T, int(not transpose), check_finite=False).T
         )
 
     def inverse(self, matrices: Tensor) -> Tensor:
-        """Of each of a batch (P, n, n)."""
-        return self.asarray(np.asarray(np.linalg.inv(self.to_numpy(matrices))))
+        """The inverse of each of a batch (P, n, n). A singular one raises NumericalError."""
+        with factoring():
+            return self.asarray(np.asarray(np.linalg.inv(self.to_numpy(matrices))))
 
     def inverse_cholesky(self, matrices: Tensor) -> Tensor | None:
         """L⁻¹ for each L Lᵀ of a batch, or None if one is not positive definite."""
@@ -108,7 +114,7 @@ class Backend(ABC):
 @contextmanager
 def _at_work(backend: Backend) -> Iterator[None]:
     try:
-        with one_blas_thread():
+        with one_blas_thread(), factoring():
             yield
     except OutOfMemoryError:
         raise

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from apfos_core.arrays import Array
+from apfos_core.support.failures import SingularError, factoring
 
 #: Below this share of x, a correction is round-off in a system as stiff as the HDG engine's.
 SETTLED = 1e-9
@@ -34,7 +35,11 @@ class Mixer:
             return x
         gaps = (np.array(changes[1:-1]) - changes[-1]).T
         norms = np.linalg.norm(gaps, axis=0) + 1e-300
-        shares = np.linalg.lstsq(gaps / norms, -changes[-1], rcond=1e-8)[0] / norms
+        # LAPACK would print a complaint of its own about numbers that are not finite.
+        if not np.isfinite(norms).all():
+            raise SingularError
+        with factoring():
+            shares = np.linalg.lstsq(gaps / norms, -changes[-1], rcond=1e-8)[0] / norms
         pairs = zip(shares, self._corrected[1:-1], strict=True)
         return np.asarray(x + sum(share * (each - x) for share, each in pairs))
 

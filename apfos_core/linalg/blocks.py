@@ -6,9 +6,8 @@ import numpy as np
 
 from apfos_core.arrays import Array, Indices, group_sums
 from apfos_core.backend import Backend, Tensor
-from apfos_core.linalg.least_squares import OVERFLOW
 from apfos_core.support.deferred import sparse, sparse_linalg
-from apfos_core.support.messages import InputError
+from apfos_core.support.failures import OverflowingError, SingularError
 
 # A ridge acts as a false sink of heat, so the least that serves is taken.
 _RIDGES = (1e-15, 1e-13, 1e-11, 1e-8)
@@ -28,7 +27,7 @@ def inverse_root(matrices: Tensor, backend: Backend) -> Tensor:
     for ridge in _RIDGES:
         if (root := backend.inverse_cholesky(matrices + ridge * diagonals)) is not None:
             return root
-    raise InputError(OVERFLOW)
+    raise OverflowingError
 
 
 def sparse_factor(blocks: Array, rows: Indices, columns: Indices, count: int) -> Any:
@@ -43,6 +42,14 @@ def sparse_factor(blocks: Array, rows: Indices, columns: Indices, count: int) ->
     indices = (each.astype(np.int32) for each in (matrix.indices, matrix.indptr))
     transpose = sparse.csc_array((matrix.data, *indices), matrix.shape)
     options = {"SymmetricMode": True}
-    return sparse_linalg.splu(
-        transpose, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
-    )
+    if not np.isfinite(matrix.data).all():
+        raise OverflowingError
+    try:
+        return sparse_linalg.splu(
+            transpose, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+        )
+    except RuntimeError as error:
+        # SuperLU reports both a zero pivot and a failed allocation as a RuntimeError.
+        if "malloc" in str(error).lower():
+            raise MemoryError(str(error)) from error
+        raise SingularError from error

@@ -18,7 +18,8 @@ def dense_solver(matrix: Array, backend: Backend, symmetric: bool) -> DenseSolve
         if factor is not None:
             return lambda rows, _: backend.cholesky_solve(factor, rows)
     # Pivoting must not be led by rows that are large only through 1/ε.
-    scales = np.abs(np.diag(matrix)) ** -0.5
+    diagonal = np.abs(np.diag(matrix))
+    scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
     solve = backend.lu_solver(backend.asarray(matrix * scales * scales[:, None]))
     factors = backend.asarray(scales)
     return lambda rows, transpose: solve(rows * factors, transpose) * factors

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from apfos_core.backend import Backend, Tensor
-from apfos_core.support.messages import InputError
+from apfos_core.support.failures import OverflowingError, SingularError
 
 # From the round-off in AᵀA upwards.
 _RIDGES = 1e-14 * 30.0 ** np.arange(10)
@@ -16,7 +16,6 @@ _MOST_STEPS = 30  # A good factor needs two or three, and more than this no long
 # Products of narrow strips skip more of the symmetric half, and those of wide ones run faster.
 STRIP_ROWS = 128
 PRECISE = 1e-9  # A gain at which x is as linear in b as round-off allows.
-OVERFLOW = "the equations overflow; look for extreme values in the field or the conductivity"
 
 
 class Operator(ABC):
@@ -83,7 +82,7 @@ class LeastSquares:
             self._factor = backend.cholesky(strips, backend.asarray(ridge * diagonal))
             if self._factor is not None:
                 return
-        raise InputError(OVERFLOW)
+        raise OverflowingError
 
     def solve(
         self, targets: Sequence[Tensor], steps: int = _MOST_STEPS, gain: float = 1e-3
@@ -122,7 +121,10 @@ class LeastSquares:
             return False
         search.direction = descent + search.direction * (gain / search.gain)
         image = self._operator.apply(search.direction)
-        step = gain / self._dot(image, image)
+        curvature = self._dot(image, image)
+        if curvature == 0:
+            raise SingularError
+        step = gain / curvature
         search.x = search.x + search.direction * step
         search.residual, search.gain = search.residual - image * step, gain
         return True

@@ -1,4 +1,4 @@
-"""The error for bad input, the phrases that its messages share, and warnings."""
+"""The errors for bad input and failed arithmetic, the phrases that they share, and warnings."""
 
 import difflib
 import logging
@@ -9,6 +9,10 @@ from contextvars import ContextVar
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the mend."""
+
+
+class NumericalError(ArithmeticError):
+    """The arithmetic failed on input that was accepted, as when a matrix cannot be factored."""
 
 
 @contextmanager

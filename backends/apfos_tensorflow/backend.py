@@ -12,6 +12,7 @@ from apfos_core.arrays import Array, Indices
 from apfos_core.autodiff import AutodiffBackend, Elementwise, Pullback
 from apfos_core.backend import Backend, Tensor
 from apfos_core.linalg.host import Offloading
+from apfos_core.support.failures import factoring
 from apfos_core.support.process_setting import ProcessSetting
 
 # TensorFlow reads this once, on import. Its start-up notices would bury the user's own warnings.
@@ -127,7 +128,8 @@ class TensorFlowBackend(AutodiffBackend):
             return tf.transpose(tf.linalg.cholesky_solve(factor, tf.transpose(rows)))
 
     def inverse(self, matrices: Tensor) -> Tensor:
-        return tf.linalg.inv(matrices)
+        with factoring(tf.errors.InvalidArgumentError):
+            return tf.linalg.inv(matrices)
 
     def inverse_cholesky(self, matrices: Tensor) -> Tensor | None:
         lower = tf.linalg.cholesky(matrices)

@@ -19,6 +19,7 @@ from apfos_core.autodiff import AutodiffBackend, Elementwise, HostFunction, Pull
 from apfos_core.backend import Backend, fill_strips
 from apfos_core.jets import Jet, Layer, products
 from apfos_core.linalg.host import Offloading
+from apfos_core.support.failures import SingularError
 from apfos_torch.host import HostOperation
 from apfos_torch.network import TanhNetwork
 from apfos_torch.settings import own_settings
@@ -116,7 +117,10 @@ class TorchBackend(AutodiffBackend):
         return cast(torch.Tensor, torch.linalg.solve_triangular(factor.T, half, upper=True).T)
 
     def inverse(self, matrices: torch.Tensor) -> torch.Tensor:
-        return cast(torch.Tensor, torch.linalg.inv(matrices))
+        inverses, failed = torch.linalg.inv_ex(matrices)
+        if failed.any():
+            raise SingularError
+        return cast(torch.Tensor, inverses)
 
     def inverse_cholesky(self, matrices: torch.Tensor) -> torch.Tensor | None:
         lower, failed = torch.linalg.cholesky_ex(matrices)
