@@ -12,7 +12,7 @@ import meshio
 import numpy as np
 import xarray
 
-from apfos_core.arrays import Array
+from apfos_core.arrays import Array, Indices
 from apfos_core.evolution.models import Periodic, wave_parts
 from apfos_core.fields.toroidal import TOROIDAL
 from apfos_core.geometries.base import POLE_CLEARANCE, Geometry
@@ -24,14 +24,29 @@ from apfos_core.support.messages import InputError, suggestion
 
 _NODES = {2: 201, 3: 41}  # A file of a few megabytes.
 _MOST_POINTS = 10**8  # More would not fit in memory.
+_LEAST_ROUND_AXIS = 4  # Nodes, of which the last repeats the first: they make a triangle.
 _DESCRIBED = ("status", "error_estimate", "model", "scheme")
 # The corners of a VTK hexahedron. The first four, without their last index, are a quad's.
 _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+# The attribute `axis` is how viewers know the time.
+_TIME = {"axis": "T", "long_name": "time"}
+_TORUS_NAMES = {
+    "rho": "square root of the flux, as a share of that at the wall",
+    "theta": "poloidal angle, in radians",
+    "zeta": "toroidal angle, in radians",
+    "R": "major radius",
+    "Z": "height",
+}
 
 
 def as_dataset(
-    temperature: Temperature, summary: dict[str, Any], nodes: int | None, times: Array | None = None
+    temperature: Temperature,
+    summary: dict[str, Any],
+    nodes: int | None,
+    times: Array | None = None,
+    moment: float | None = None,
 ) -> xarray.Dataset:
+    """The grid at each of the `times`. A single frame has its `moment` as a scalar coordinate."""
     geometry = temperature.geometry
     names, nodes = geometry.coordinates, _NODES[geometry.dimension] if nodes is None else nodes
     if nodes < 2 or nodes**geometry.dimension * (1 if times is None else len(times)) > _MOST_POINTS:
@@ -55,13 +70,34 @@ def as_dataset(
         ({} if temperature.epsilon is None else {"epsilon": temperature.epsilon})
         | {key: summary[key] for key in _DESCRIBED},
     )
-    if states:  # The attribute is how viewers know the time.
-        grid = grid.assign_coords(t=("t", times, {"axis": "T", "long_name": "time"}))
+    if states:
+        grid = grid.assign_coords(t=("t", times, _TIME))
+    elif moment is not None:
+        grid = grid.assign_coords(t=((), moment, _TIME))
     if isinstance(model := temperature.model, Periodic):
         steady, cosine, sine = sample([model.steady.phi, model.cosine.phi, model.sine.phi]).T
         parts = wave_parts(steady, cosine, sine).items()
         grid = grid.assign({name: (list(axes), each.reshape(shape)) for name, each in parts})
+    for name, words in _long_names(geometry).items():
+        if name in grid.variables:
+            grid[name].attrs["long_name"] = words
     return grid.assign(_estimates(summary.get("estimates", {})))
+
+
+def _long_names(geometry: Geometry) -> dict[str, str]:
+    """What a viewer shows for each variable that the grid may have."""
+    names = {
+        "phi": "temperature",
+        "q_parallel": "heat flux along the magnetic field",
+        "steady": "steady part of the temperature",
+        "amplitude": "amplitude of the temperature's wave",
+        "phase": "phase lag of the temperature's wave, in radians",
+    }
+    for name in geometry.coordinates:
+        names[name] = f"coordinate {name}"
+        names[f"q_{name}"] = f"heat flux along {name}"
+        names[f"q_perpendicular_{name}"] = f"heat flux across the magnetic field, along {name}"
+    return names | (_TORUS_NAMES if geometry.cylindrical else {})
 
 
 _Parts = Sequence[Callable[[Any], Array]]
@@ -105,9 +141,13 @@ def _estimates(estimates: dict[str, Any]) -> dict[str, xarray.DataArray]:
             axes = axes | {f"{name}_{entry['over']}": entry["at"]}
         else:
             rows = [entry["value"], *entry["interval"]]
-        arrays[f"fit_{name}"] = xarray.DataArray(
-            np.array(rows, dtype=float), axes, attrs={"verdict": entry["verdict"]}
+        about = {"verdict": entry["verdict"], "long_name": f"estimate of {name}"}
+        array = arrays[f"fit_{name}"] = xarray.DataArray(
+            np.array(rows, dtype=float), axes, attrs=about
         )
+        array["estimate"].attrs["long_name"] = "best value, and the ends of its 95% interval"
+        for axis in array.dims[1:]:
+            array[axis].attrs["long_name"] = f"{entry['over']} along the profile of {name}"
     return arrays
 
 
@@ -140,9 +180,13 @@ def _copy(draft: Path, file: BinaryIO) -> None:
 
 def _write_netcdf(dataset: xarray.Dataset, path: Path) -> None:
     # Viewers take the last dimension for x, and the first for time, as the CF conventions advise.
-    is_timed = "t" in dataset.coords and "axis" in dataset["t"].attrs
+    is_timed = "t" in dataset.dims and "axis" in dataset["t"].attrs
     ordered = dataset.transpose(..., *reversed(dataset["phi"].dims[is_timed:]))
-    ordered.to_netcdf(path, engine="scipy", unlimited_dims=["t"] if is_timed else None)
+    # Those conventions allow a coordinate no missing values, and so no mark for them.
+    encoding = {name: {"_FillValue": None} for name in dataset.coords}
+    ordered.to_netcdf(
+        path, engine="scipy", encoding=encoding, unlimited_dims=["t"] if is_timed else None
+    )
 
 
 def _write_series(dataset: xarray.Dataset, path: Path) -> None:
@@ -157,7 +201,9 @@ def _write_series(dataset: xarray.Dataset, path: Path) -> None:
 
 def _write_csv(dataset: xarray.Dataset, path: Path) -> None:
     others = [name for name in dataset.dims if name not in dataset["phi"].dims]
-    dataset.drop_dims(others).to_dataframe(dim_order=dataset["phi"].dims).dropna().to_csv(path)
+    scalars = [name for name, each in dataset.coords.items() if not each.ndim]
+    grid = dataset.drop_dims(others).drop_vars(scalars)
+    grid.to_dataframe(dim_order=dataset["phi"].dims).dropna().to_csv(path)
 
 
 def _write_vtk(dataset: xarray.Dataset, path: Path) -> None:
@@ -166,6 +212,8 @@ def _write_vtk(dataset: xarray.Dataset, path: Path) -> None:
     inside, dimension = np.isfinite(phi.to_numpy()), phi.ndim
     numbers = np.where(inside, inside.cumsum().reshape(inside.shape) - 1, -1)
     is_torus = "R" in dataset.coords and dataset["R"].ndim == 3
+    if is_torus and dataset.sizes["theta"] < _LEAST_ROUND_AXIS:
+        raise InputError(f"nodes: a torus needs {_LEAST_ROUND_AXIS} or more, or its cells are flat")
     cells = np.stack(
         [
             numbers[
@@ -195,7 +243,19 @@ def _write_vtk(dataset: xarray.Dataset, path: Path) -> None:
     }
     data |= {"q": vector("q_"), "q_perpendicular": vector("q_perpendicular_")}
     kind = "quad" if dimension == 2 else "hexahedron"
-    meshio.Mesh(vector(""), [(kind, cells[(cells >= 0).all(axis=1)])], data).write(path)
+    points, cells = vector(""), cells[(cells >= 0).all(axis=1)]
+    if is_torus:
+        cells = _right_handed(cells, points)
+    meshio.Mesh(points, [(kind, cells)], data).write(path)
+
+
+def _right_handed(cells: Indices, points: Array) -> Indices:
+    """The hexahedra (N, 8), with top and bottom swapped wherever the volume would be negative.
+
+    A box's axes all rise, but ρ, θ and ζ may have either handedness.
+    """
+    edges = (2 * np.array(_CORNERS).T - 1) @ points[cells]
+    return np.where((np.linalg.det(edges) < 0)[:, None], np.roll(cells, 4, axis=1), cells)
 
 
 _WRITERS = {

@@ -62,6 +62,7 @@ class Solution:
         self._end = self._span if temperature.formulation.equation.end else None
         self._temperature = snapshot(temperature, self._end) if self._end else temperature
         self._geometry = temperature.geometry
+        self._moment: float | None = None
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -100,6 +101,7 @@ class Solution:
         (time,) = self._times([t])
         frozen = Solution(self.problem, self._temperature, self.summary, self.history, self._varied)
         frozen._temperature, frozen._span = snapshot(self._temperature, time), None
+        frozen._moment = float(time)
         return frozen
 
     def wave(self, points: ArrayLike) -> "pandas.DataFrame":
@@ -210,7 +212,7 @@ class Solution:
         A solution in time has the axis `t`, at those `times`: a list, or a count of even ones.
         """
         wanted = self._times(times, _EXPORTED) if self._span or times is not None else None
-        return export.as_dataset(self._temperature, self.summary, nodes, wanted)
+        return export.as_dataset(self._temperature, self.summary, nodes, wanted, self._moment)
 
     def export(
         self,

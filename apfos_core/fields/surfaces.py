@@ -55,7 +55,8 @@ class Frame(NamedTuple):
 class NestedSurfaces:
     """`iota` and `flux_rate`, the toroidal flux per radian and unit of s, are splines over s.
 
-    `label` is what formulas call s, and `last` its greatest value.
+    `flux_rate` is positive if B points towards rising ζ. `label` is what formulas call s, and
+    `last` is its greatest value.
     """
 
     m: Indices

@@ -2,9 +2,11 @@
 
 With ψ′ the toroidal flux per radian and unit of ρ, and the Jacobian J of (ρ, θ, ζ),
 
-    J B = (∂α/∂θ,  ψ′ (ι − ∂λ/∂ζ) − ∂α/∂ρ,  ψ′ (1 + ∂λ/∂θ))
+    |J| B = (∂α/∂θ,  ψ′ (ι − ∂λ/∂ζ) − ∂α/∂ρ,  ψ′ (1 + ∂λ/∂θ))
 
-along those coordinates. The perturbation ∇×(α ∇ζ) has no divergence, whatever α is.
+along those coordinates. So B points towards rising ζ where ψ′ is positive, whichever way θ runs.
+The perturbation has no divergence, whatever α is. It is proportional to ψ′, so reversing the field
+leaves its lines where they are.
 """
 
 from collections.abc import Sequence
@@ -47,7 +49,7 @@ class ToroidalField(MagneticField):
         return _in_space(frame, self.densities(frame))
 
     def densities(self, frame: Frame) -> Array:
-        """J B along ρ, θ and ζ; shape (3, N)."""
+        """|J| B along ρ, θ and ζ; shape (3, N)."""
         (rho, _, _), (_, _, by_theta, by_zeta) = frame.places, frame.jets[2]
         flux = 2 * rho * self.surfaces.flux_rate(rho**2)
         own = flux * np.array([0 * rho, self.surfaces.iota(rho**2) - by_zeta, 1 + by_theta])
@@ -101,7 +103,7 @@ class ToroidalField(MagneticField):
 
 
 def _in_space(frame: Frame, densities: Array) -> Array:
-    return np.asarray((densities[:, None] * frame.tangents).sum(axis=0) / frame.jacobian)
+    return np.asarray((densities[:, None] * frame.tangents).sum(axis=0) / np.abs(frame.jacobian))
 
 
 class SurfaceLabel(Function):

@@ -69,7 +69,11 @@ class TorusGeometry(Geometry):
 
 
 def surfaces_of(equilibrium: Equilibrium, level: float) -> NestedSurfaces:
-    """A tokamak's, out to that normalised ψ. θ runs so that ι is positive."""
+    """A tokamak's surfaces, out to that normalised ψ.
+
+    The poloidal field is the equilibrium's own, and the toroidal field has the sign that makes ι
+    positive.
+    """
     core = FluxSurface(equilibrium, level)
     order = [equilibrium.radius_axis, 1 - equilibrium.radius_axis]
     radii, turns = np.linspace(0, 1, _RADII + 1)[1:], np.arange(_ANGLES) / _ANGLES
@@ -78,9 +82,8 @@ def surfaces_of(equilibrium: Equilibrium, level: float) -> NestedSurfaces:
     radial, angular = core.chart_derivatives(reference, points)[0]
     field, radius = equilibrium.field, points[:, order[0]]
     round_torus = np.abs(field.guide(points)) / radius
-    pitch = (
-        round_torus / np.abs(2 * np.pi * (field.vector(points) * angular).sum(axis=0))
-    ).reshape(_RADII, -1)
+    round_axis = 2 * np.pi * (field.vector(points) * angular).sum(axis=0)
+    pitch = (round_torus / np.abs(round_axis)).reshape(_RADII, -1)
     volumes = radius / np.abs(radial[0] * angular[1] - radial[1] * angular[0]) / (2 * np.pi)
     s, safety, m = level * radii**2, pitch.mean(axis=1), np.arange(_HARMONICS)
     if not safety.min() > 0:
@@ -99,7 +102,7 @@ def surfaces_of(equilibrium: Equilibrium, level: float) -> NestedSurfaces:
         0 * m,
         series,
         interpolate.CubicSpline(s, 1 / safety),
-        interpolate.CubicSpline(s, flux_rate),
+        interpolate.CubicSpline(s, np.sign(round_axis[-1]) * flux_rate),
         1,
         "psi_n",
         level,

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import apfos
 from apfos._cli import app
+from apfos._spec.build import build
 from problems import in_time, relative, solve_to
 
 PROBLEM = in_time({}, "sin(pi*x)", 0.2)
@@ -127,3 +128,19 @@ def test_a_damaged_checkpoint_is_named_and_kept(tmp_path):
     with pytest.raises(apfos.InputError, match="damaged"):
         apfos.solve(PROBLEM, checkpoint=path, resume=True)
     assert path.read_bytes() == b"not a database" * 20
+
+
+def test_netcdf_describes_its_variables_and_keeps_the_time_of_one_frame(saved, tmp_path):
+    assert run("export", saved, tmp_path / "all.nc", "--nodes", 9, "--times", 3).exit_code == 0
+    assert run("export", saved, tmp_path / "one.nc", "--nodes", 9, "--time", 0.1).exit_code == 0
+    for name in ("all.nc", "one.nc"):
+        with xarray.open_dataset(tmp_path / name, mask_and_scale=False) as file:
+            assert all(each.attrs["long_name"] for each in file.variables.values())
+            assert not any("_FillValue" in each.attrs for each in file.coords.values())
+    with xarray.open_dataset(tmp_path / "one.nc") as frame:
+        assert (frame["t"].item(), frame["phi"].dims) == (0.1, ("z", "x"))
+        assert frame["phi"].sel(x=0.5, z=0.5).item() == pytest.approx(exact(0.5, 0.1), rel=1e-4)
+    # The frame's time does not keep it from serving as data at all times.
+    heating = {"source": {"table": tmp_path / "one.nc", "column": "phi"}}
+    source = build(in_time(heating, 0, 1)).equation.source
+    assert source(np.array([[0.5, 0.5]])) == pytest.approx(exact(0.5, 0.1), rel=1e-4)

@@ -3,56 +3,12 @@
 import meshio
 import numpy as np
 import pytest
-from scipy.io import netcdf_file
 
 import apfos
 from problems import points_in, relative, solve_to
+from wout import MAJOR, MINOR, heated, write
 
-MAJOR, MINOR, PERIODS = 3.0, 0.5, 3
 BOUNDS = [2.4, 0, -0.6], [3.6, 2 * np.pi, 0.6]
-
-
-def write(path, *, twist=0.0, turned=0.0, iota=0.4, count=17, **changes):
-    """An ellipse that rotates `twist` from a circle. The whole is `turned` in ζ."""
-    s, m, n = np.linspace(0, 1, count), np.array([0, 1, 1]), np.array([0, 0, PERIODS])
-    rho = MINOR * np.sqrt(s)
-    r = np.column_stack([MAJOR + 0 * s, rho, twist * rho])
-    z = np.column_stack([0 * s, rho, -twist * rho])
-    cosine, sine = np.cos(n * turned), np.sin(n * turned)
-    arrays = {
-        "ns": count,
-        "mnmax": 3,
-        "nfp": PERIODS,
-        "ier_flag": 0,
-        "lasym__logical__": bool(turned),
-        "volume_p": 2 * np.pi**2 * MAJOR * MINOR**2 * (1 - twist**2),
-        "xm": m,
-        "xn": n,
-        "rmnc": r * cosine,
-        "zmns": z * cosine,
-        "lmns": 0 * r,
-        "iotas": iota * (1 + s / 3),
-        "phi": s,
-    }
-    if turned:
-        arrays |= {"rmns": -r * sine, "zmnc": z * sine, "lmnc": 0 * r}
-    with netcdf_file(path, "w") as file:
-        for size in (3, count):
-            file.createDimension(f"dim_{size}", size)
-        for name, values in (arrays | changes).items():
-            if values is not None:
-                sizes = [f"dim_{size}" for size in np.shape(values)]
-                file.createVariable(name, "d", sizes).data[...] = values
-    return path
-
-
-def heated(path, source=4):
-    return apfos.Problem(
-        domain={"flux_surface": 1},
-        field={"vmec": path},
-        equation={"epsilon": 1e-10, "source": source},
-        boundary={"wall": {"value": 0}},
-    )
 
 
 @pytest.mark.parametrize(("iota", "count"), [(0.4, 17), (-0.4, 5)])
@@ -102,6 +58,18 @@ def test_a_perturbation_opens_an_island_of_the_stated_width(tmp_path):
         ({"rmnc": None}, "no 'rmnc'"),
         ({"ns": 12}, "has shape"),
         ({"volume_p": 3.0}, "but it states 3"),
+        ({"iotas": np.append(np.ones(16), np.inf)}, "'iotas' holds inf"),
+        ({"iotas": np.full(17, 1e300)}, "'iotas' holds 1e"),
+        ({"phi": np.zeros(17)}, "'phi' should rise or fall"),
+        ({"phi": np.linspace(0, 1e-300, 17)}, "'phi' should rise or fall"),
+        ({"ns": np.inf}, "'ns' holds inf"),
+        ({"nfp": 2.5}, "whole number"),
+        ({"xm": [0, 1, 1e12]}, "whole number"),
+        ({"xn": [0, 0, 0]}, "repeat a mode"),
+        ({"fsqr": np.nan}, "'fsqr'"),
+        ({"volume_p": 0}, "but it states 0"),
+        ({"zmns": np.zeros((17, 3))}, "do not make a torus"),
+        ({"lmns": np.full((17, 3), 1e6)}, "no angle"),
         ({"nfp": 2}, "multiples of 'nfp'"),
         ({"twist": np.linspace(2, 0.1, 17), "volume_p": None}, "surfaces cross"),
     ],
