@@ -19,10 +19,9 @@ from apfos_core.diagnostics.well_posed import (
     require_phi_covered,
     require_well_posed,
 )
-from apfos_core.drivers.refinement import candidates
 from apfos_core.engines.base import Solved
 from apfos_core.engines.mlp.checkpoint import Checkpoint
-from apfos_core.evolution.solving import solve_job
+from apfos_core.evolution.solving import solve_problem
 from apfos_core.evolution.store import StepJournal
 from apfos_core.functions.base import Function
 from apfos_core.residuals.catalogue import formulate
@@ -77,7 +76,7 @@ def solve(
         backend, began = chosen_backend(solver), time.perf_counter()
         job = make_job(formulation, solver, backend, progress, scheme, training)
         with backend.on_device():
-            solved = solve_job(job, candidates(job, solver.model, solver.basis), journal).conclude()
+            solved = solve_problem(job, solver.model, solver.basis, journal).conclude()
         if built.equation.is_nonlinear and solved.error_estimate < 1:
             require_phi_covered(solved.temperature, solved.error_estimate)
         summary = summarise(solved, solver, backend, time.perf_counter() - began, built.exact)

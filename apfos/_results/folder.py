@@ -29,6 +29,7 @@ from apfos_core.evolution.models import Periodic, Stepped
 from apfos_core.evolution.store import STEP
 from apfos_core.optimisers.descent import History
 from apfos_core.residuals.catalogue import saved_form
+from apfos_core.residuals.potential import FromPotential
 from apfos_core.residuals.state import Computed
 from apfos_core.residuals.temperature import Temperature
 from apfos_core.support.atomic import require_unlocked, write_files
@@ -37,7 +38,7 @@ from apfos_core.support.messages import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 2  # Every earlier one must still open.
+FORMAT = 3  # Every earlier one must still open.
 RESULT = "result.npz"
 CHECKPOINT, JOURNAL = "checkpoint.npz", "checkpoint.sqlite"
 EVOLUTIONS: dict[type, str] = {Stepped: "steps", Periodic: "periodic"}
@@ -65,6 +66,9 @@ def save(
             "problem.toml": tomli_w.dumps(tables).encode(),
             "summary.json": (json.dumps(summary, indent=2) + "\n").encode(),
         }
+        arrays: dict[str, Any] = {HISTORY + name: each for name, each in (history or {}).items()}
+        if isinstance(model := temperature.model, FromPotential):
+            temperature, arrays = model.theta, arrays | model.potential.arrays()
         state = temperature.formulation.equation.state
         manifest = {
             "apfos_format": FORMAT,
@@ -79,7 +83,6 @@ def save(
             "varied": {name: (each.values.tolist(), *each[1:]) for name, each in varied.items()},
             "files": [*inputs, *views],
         }
-        arrays: dict[str, Any] = {HISTORY + name: each for name, each in (history or {}).items()}
         arrays["manifest"] = np.array(json.dumps(manifest))
         earlier = require_room(directory, tuple(views))
         files = (

@@ -20,6 +20,7 @@ from apfos._spec.problem import Problem
 from apfos_core.arrays import Array, Mask
 from apfos_core.evolution.models import Periodic
 from apfos_core.optimisers.descent import History
+from apfos_core.residuals.potential import FromPotential
 from apfos_core.residuals.primal_form import PrimalForm
 from apfos_core.residuals.state import snapshot
 from apfos_core.residuals.temperature import Temperature
@@ -148,7 +149,8 @@ class Solution:
         figures = {"phi": self.plot(through), "cuts": plots.plot_cuts(temperature, point)}
         drawers: dict[str, Callable[[], Figure]] = {}
         is_primal = isinstance(temperature.formulation.scheme, PrimalForm)
-        if not (self._geometry.cylindrical or is_primal or self.problem.time):
+        is_mapped = isinstance(temperature.model, FromPotential)
+        if not (self._geometry.cylindrical or is_primal or is_mapped or self.problem.time):
             drawers["residual"] = lambda: plots.plot_residuals(temperature, point)
         if self._geometry.is_toroidal:
             drawers["profiles"] = self._plot_radial_profile

@@ -21,8 +21,10 @@ from apfos_core.evolution.periodic import periodic
 from apfos_core.evolution.store import StepSpool
 from apfos_core.evolution.transient import stepped
 from apfos_core.physics.equation import HeatEquation
+from apfos_core.physics.kirchhoff import Potential
 from apfos_core.physics.scales import Scales
 from apfos_core.residuals.catalogue import FORMS, saved_form
+from apfos_core.residuals.potential import from_potential
 from apfos_core.residuals.scheme import Formulation, Scheme
 from apfos_core.residuals.state import at_own_phi
 from apfos_core.residuals.temperature import Temperature
@@ -53,6 +55,8 @@ def load_result(directory: str | os.PathLike[str], *, scheme: Scheme | None = No
             scheme, scales = _scheme(manifest["form"], scheme), Scales(**manifest["scales"])
             if manifest["epsilon"] is not None:
                 built = replace(built, epsilon=manifest["epsilon"])
+            stated, potential = built, Potential.from_arrays(arrays)
+            built = potential.transformed(built) if potential else built
             formulation, bounds = Formulation(built, scales, scheme), manifest.get("phi_bounds")
             if manifest.get("evolution") == folder.EVOLUTIONS[Periodic]:
                 temperature = _periodic(arrays, built)
@@ -66,6 +70,8 @@ def load_result(directory: str | os.PathLike[str], *, scheme: Scheme | None = No
                 )
                 temperature = Temperature(formulation, model, manifest["conductivity_factor"])
                 temperature = at_own_phi(temperature, bounds)
+            if potential:
+                temperature = from_potential(temperature, potential, stated)
         except (KeyError, TypeError) as error:
             raise InputError(f"its {folder.RESULT} is damaged ({error!r}); solve again") from None
     for cause in dict.fromkeys(doubts):

@@ -12,6 +12,7 @@ from apfos._results.plots import Plane, colour_scale, draw_field_lines, planes
 from apfos_core.arrays import Array
 from apfos_core.evolution.models import Periodic, Stepped
 from apfos_core.geometries.quadrature import PROBES, Quadrature, scattered
+from apfos_core.residuals.potential import FromPotential
 from apfos_core.residuals.state import snapshot
 from apfos_core.residuals.temperature import Temperature
 from apfos_core.support.atomic import write_files
@@ -32,8 +33,10 @@ def traces(temperature: Temperature, points: Array, times: Array) -> pd.DataFram
 def plot_traces(temperature: Temperature, point: Array | None, times: Array) -> Figure:
     """At the point, or at a few where φ varies most and less. No pulse falls between the times."""
     geometry = temperature.geometry
-    if isinstance(temperature.model, Stepped):
-        ends = np.append(0, temperature.model.steps.ends)
+    model = temperature.model
+    model = model.theta.model if isinstance(model, FromPotential) else model
+    if isinstance(model, Stepped):
+        ends = np.append(0, model.steps.ends)
         times = np.union1d(times, np.linspace(ends[:-1], ends[1:], 4))
     if point is None or not geometry.contains(point[None])[0]:
         probes = scattered(geometry, PROBES // 8)

@@ -19,6 +19,8 @@ from apfos_core.functions.formula import Formula
 from apfos_core.geometries.base import Geometry
 from apfos_core.geometries.quadrature import PROBES, scattered, spread_times
 from apfos_core.physics.equation import HeatEquation
+from apfos_core.residuals.scheme import Formulation
+from apfos_core.residuals.temperature import Temperature
 
 #: A smooth feature that is wider than this share of φ's range is met by any first sample.
 NARROW = 0.05
@@ -30,6 +32,8 @@ _SAMPLES = 8193
 _VARIATION, _MOST_SAMPLES = 0.05, 50_000
 # The range is rounded outwards to this share of its width, so that nearby ranges share a search.
 _ROUNDING = 1 / 16
+# No solution is taken to go further than this many times its expected range.
+_FAR = 1e6
 
 #: A function of points (N, d) and of the variables there, φ among them.
 Level = Callable[[Array, Known], Array]
@@ -85,6 +89,45 @@ def bands_of(
         if low <= band.value + _reach(band) and band.value - _reach(band) <= high
     ]
     return sorted(found, key=lambda band: band.value)
+
+
+def is_sharp(band: Band, span: float, bounds: tuple[float, float]) -> bool:
+    """Whether Newton's method needs help with the band, where φ covers a range of this `span`.
+
+    It needs none with a bend beside one of the `bounds` at which the formulas lose their values,
+    such as that of 1 + φ^2.5, since its steps are short there anyway.
+    """
+    room = min(span, 2 * (band.value - bounds[0]), 2 * (bounds[1] - band.value))
+    return band.kind == "jump" or band.width < NARROW * room
+
+
+def expected_range(formulation: Formulation) -> tuple[float, float]:
+    """The least and the greatest φ that the walls, the start and the heating lead one to expect."""
+    scales, state = formulation.scales, formulation.equation.state
+    ends = scales.offset + scales.temperature * np.array([-1.0, 1.0])
+    low, high = (ends.clip(*state.bounds) if state else ends).tolist()
+    return low, high
+
+
+def may_have_bands(formulation: Formulation) -> bool:
+    """Whether the data have any band, even far beyond the expected range of φ."""
+    parts = (each for each in formulation.equation.parts if isinstance(each, Composite))
+    # Samples over so wide a range would show nothing.
+    if any("phi" in each.variables and not isinstance(each.outer, Formula) for each in parts):
+        return True
+    (low, high), state = expected_range(formulation), formulation.equation.state
+    ends = np.array([low, high]) + _FAR * (high - low) * np.array([-1, 1])
+    low, high = (ends.clip(*state.bounds) if state else ends).tolist()
+    return bool(find_bands(formulation.equation, low, high))
+
+
+def range_of(temperature: Temperature) -> tuple[float, float]:
+    """The least and the greatest φ at scattered points, inside and on the walls, over the run."""
+    geometry, end = temperature.geometry, temperature.formulation.equation.end
+    sites = [scattered(geometry, PROBES // 16, face=face) for face in geometry.faces]
+    sites.append(scattered(geometry, PROBES // 2))
+    phi = np.concatenate([temperature.phi_at(each.over(end)) for each in sites])
+    return float(phi.min()), float(phi.max())
 
 
 def _reach(band: Band) -> float:

@@ -1,13 +1,41 @@
 """The one place that tells a steady problem from a transient and from a periodic one."""
 
+import time
+from dataclasses import replace
+from functools import partial
+
 from apfos_core.backend import Backend
 from apfos_core.drivers.refinement import adapt, candidates
 from apfos_core.engines.base import Engine, Estimate, Job
 from apfos_core.evolution.periodic import solve_periodic
 from apfos_core.evolution.store import StepJournal
+from apfos_core.evolution.transformed import solve_with_transform
 from apfos_core.evolution.transient import Transient
+from apfos_core.residuals.catalogue import is_built_in
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.support.outcome import Goal
+
+
+def solve_problem(
+    job: Job, model: str, basis: str = "auto", journal: StepJournal | None = None
+) -> Estimate:
+    """Solve with the engines that these keys allow, and with help for any sharp band in φ."""
+    equation, kinds = job.formulation.equation, candidates(job, model, basis)
+    if not equation.is_nonlinear or equation.frequency or kinds[0].is_nonlinear:
+        return solve_job(job, kinds, journal)
+    deadline = time.perf_counter() + job.goal.seconds
+
+    def solve(kept: StepJournal | None, own: Job) -> Estimate:
+        able = kinds if own is job else candidates(own, model, basis)
+        goal = replace(own.goal, seconds=deadline - time.perf_counter())
+        kept = kept and kept.of_unknown("phi" if own is job else "potential")
+        return solve_job(replace(own, goal=goal), able, kept)
+
+    if not (
+        is_built_in(job.formulation.scheme) and any(e.variables for e in equation.conductivities)
+    ):
+        return solve(journal, job)
+    return solve_with_transform(job, partial(solve, journal), partial(solve, None))
 
 
 def solve_job(job: Job, kinds: list[type[Engine]], journal: StepJournal | None = None) -> Estimate:
@@ -21,5 +49,4 @@ def solve_job(job: Job, kinds: list[type[Engine]], journal: StepJournal | None =
 
 def solve_reference(model: str, backend: Backend, formulation: Formulation, goal: Goal) -> Estimate:
     """For `Job.reference`."""
-    job = Job(formulation, goal, backend)
-    return solve_job(job, candidates(job, model))
+    return solve_problem(Job(formulation, goal, backend), model)

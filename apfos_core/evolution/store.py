@@ -5,7 +5,7 @@ import sqlite3
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -114,6 +114,14 @@ class StepJournal:
     path: Path
     mark: str
     resume: bool = False
+    #: What the steps hold: "phi", or Kirchhoff's "potential".
+    unknown: str = "phi"
+
+    def of_unknown(self, unknown: str) -> "StepJournal":
+        """For a run with that unknown, which starts afresh if the saved steps hold another."""
+        saved = self.record() if self.resume else None
+        resume = bool(saved and saved.get("unknown", "phi") == unknown)
+        return replace(self, resume=resume, unknown=unknown)
 
     def require_usable(self) -> None:
         record = self.record() if self.path.exists() else None
@@ -152,6 +160,7 @@ class StepJournal:
         """Its last step, in place of any later ones. A failure only warns, and the run goes on."""
         number = len(steps.ends) - 1
         record = record | {"apfos_checkpoint": _FORMAT, "mark": self.mark, "finished": finished}
+        record["unknown"] = self.unknown
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with closing(sqlite3.connect(self.path)) as database, database:

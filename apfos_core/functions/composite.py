@@ -209,6 +209,31 @@ class Composite(Function):
         return total
 
 
+def with_phi_as(function: Function, phi: Function) -> Function:
+    """The function with another in place of the variable φ, wherever that stands in it."""
+    done: dict[Function, Function] = {}
+
+    def rebuilt(part: Function) -> Function:
+        if "phi" not in part.variables:
+            return part
+        if not isinstance(part, Composite):
+            return phi
+        if part not in done:
+            done[part] = changed = copy(part)
+            others = list(map(rebuilt, part.inputs[len(part.coordinates) :]))
+            Composite.__init__(changed, part.outer, others, part.coordinates)
+        return done[part]
+
+    return rebuilt(function)
+
+
+def composed(text: str, label: str, **inputs: Function) -> Composite:
+    """A formula of other functions. In its text, each has its keyword with an underscore first."""
+    coordinates = next(iter(inputs.values())).coordinates
+    outer = Formula(text, label, (*coordinates, *(f"_{name}" for name in inputs)))
+    return Composite(outer, list(inputs.values()), coordinates)
+
+
 def require_tables_cover(function: Function, span: Callable[[Function], Array | None]) -> None:
     """`span` gives the least and the greatest of an input, or None if those are not yet known."""
     for part in function.parts() if isinstance(function, Composite) else [function]:

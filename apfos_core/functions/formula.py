@@ -7,7 +7,7 @@ from apfos_core.arrays import Array, Derivative
 from apfos_core.functions.base import Function, Ridge
 from apfos_core.functions.parser import Definitions, parse
 from apfos_core.functions.ridges import ridges_of
-from apfos_core.functions.tree import Tree, evaluate, fold, symbol
+from apfos_core.functions.tree import PRODUCT, Tree, evaluate, fold, symbol
 from apfos_core.functions.vocabulary import slope
 from apfos_core.support.messages import blaming
 
@@ -38,6 +38,12 @@ class Formula(Function):
     def structure(self, held: Mapping[int, float] | None = None) -> list[Ridge]:
         """`held` gives values to the coordinates that do not vary."""
         return ridges_of(self._trees[()], held or {})
+
+    @property
+    def factor_axes(self) -> list[frozenset[int]]:
+        """The coordinates on which each factor depends. Only a product has more than one factor."""
+        tree = self._trees[()]
+        return [each.axes for each in (tree.branches if tree.operation is PRODUCT else [tree])]
 
     def jumps_along(self, axis: int) -> bool:
         def jumps(node: Tree, below: list[bool]) -> bool:
