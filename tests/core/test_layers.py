@@ -20,7 +20,8 @@ from apfos_core.functions.parser import parse
 from apfos_core.functions.tree import symbol
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.residuals.catalogue import formulate
-from layered import layered
+from drawn import layers
+from drawn.dice import Dice
 from problems import COLD, SQUARE, manufactured, relative, solve_to
 
 ENDS = {"x_min": {"value": 0}, "x_max": {"value": 1}, "default": {"inflow": 0}}
@@ -141,7 +142,7 @@ def test_cuts_keep_the_elements_whole_and_joined(domain):
 
 @pytest.mark.parametrize("seed", [0, 5, 14, 19, 24, 37, 41, 48, 66, 293])
 def test_a_generated_problem_converges_and_is_as_good_as_it_claims(seed):
-    case = layered(seed)
+    case = (layers.steps, layers.barriers, layers.spikes, layers.beams)[seed % 4](Dice(seed))
     solution = apfos.solve(case.problem)
     assert solution.status == "converged"
     assert case.error(solution) <= 3 * solution.error_estimate

@@ -1,17 +1,15 @@
-"""A seeded generator of layered problems with exact answers, for tests and for a benchmark.
+"""Thin layers at any place and angle, with exact answers.
 
 Most vary only with a distance g, from a line or from a point, so that φ(g) follows from two
 integrals. A beam enters through a wall and spreads by Poisson's kernel.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import legendre
 
-import apfos
+from drawn.case import Case
+from drawn.radial import running_integral
 
-KINDS = ("step", "barrier", "spike", "beam")
 #: Each as text in u, and as code.
 SHAPES = {
     "step": ("heaviside(u)", lambda u: 1.0 * (u > 0)),
@@ -24,34 +22,29 @@ SHAPES = {
 UNIT = {"x": [0, 1], "z": [0, 1]}
 
 
-@dataclass
-class Layered:
-    """`exact` is φ at `points`, whose `weights` integrate over the domain, layers and all."""
-
-    name: str
-    problem: apfos.Problem
-    points: np.ndarray
-    weights: np.ndarray
-    exact: np.ndarray
-
-    def error(self, solution):
-        inside = solution.contains(self.points)
-        exact, weights = self.exact[inside], self.weights[inside]
-        gap = solution(self.points[inside]) - exact
-        return float(np.sqrt(weights @ gap**2 / (weights @ exact**2)))
+def steps(dice):
+    return _layered(dice.random, "step", _profile)
 
 
-def layered(seed):
-    random = np.random.default_rng(seed)
-    kind = KINDS[seed % len(KINDS)]
+def barriers(dice):
+    return _layered(dice.random, "barrier", _profile)
+
+
+def spikes(dice):
+    return _layered(dice.random, "spike", _profile)
+
+
+def beams(dice):
+    return _layered(dice.random, "beam", _beam)
+
+
+def _layered(random, kind, make):
     shape = random.choice(list(SHAPES)[:2] if kind == "step" else list(SHAPES)[2:])
     width = 10 ** random.uniform(-4, -1.3) / 2
     epsilon = 10.0 ** -random.integers(0, 13)
-    make = _beam if kind == "beam" else _profile
     name, tables, *reference = make(random, kind, str(shape), width, epsilon)
-    tolerance = 10.0 ** -random.integers(2, 7)
-    name = f"{kind} {shape} {2 * width:.0e} {name}, epsilon {epsilon:.0e}, to {tolerance:.0e}"
-    return Layered(name, apfos.Problem(**tables, solver={"tolerance": tolerance}), *reference)
+    tables["solver"] = {"tolerance": float(10.0 ** -random.integers(2, 7))}
+    return Case(f"{shape} {2 * width:.0e} {name}", tables, *reference, engines=("patches",))
 
 
 def _profile(random, kind, shape, width, epsilon):
@@ -105,16 +98,24 @@ def _profile(random, kind, shape, width, epsilon):
         return 1 + (contrast - 1) * code((g - offset) / width)
 
     ends = _panels(*reach, offset, width)
-    heat = _integral(lambda g: area(g) * (heating + spike * code((g - offset) / width)), ends)
-    rise = _integral(lambda g: -heat(g) / (area(g) * conductivity(g)), ends)
-    resistance = _integral(
-        lambda g: (reach[0] != 0 or not round_) / (area(g) * conductivity(g)), ends
-    )
-    driven = 0.0 if heating or spike else 1.0
-    through = (driven - rise(ends[-1:])[0]) / (resistance(ends[-1:])[0] or np.inf)
 
-    def phi(g):
-        return rise(g) + through * resistance(g) - (0 if through else rise(ends[-1:])[0])
+    def solved(ends):
+        """φ(g) and its flux κ dφ/dg, from integrals on these panels."""
+        heat = running_integral(
+            lambda g: area(g) * (heating + spike * code((g - offset) / width)), ends
+        )
+        rise = running_integral(lambda g: -heat(g) / (area(g) * conductivity(g)), ends)
+        resistance = running_integral(
+            lambda g: (reach[0] != 0 or not round_) / (area(g) * conductivity(g)), ends
+        )
+        driven, last = 0.0 if heating or spike else 1.0, rise(ends[-1:])[0]
+        through = (driven - last) / (resistance(ends[-1:])[0] or np.inf)
+        return (
+            lambda g: rise(g) + through * resistance(g) - (0 if through else last),
+            lambda g: (through - heat(g)) / area(g),
+        )
+
+    (phi, flux), (rough, _) = solved(ends), solved(_panels(*reach, offset, width, ratio=1.6))
 
     def g_of(points):
         return np.hypot(*(points - centre).T) if round_ else (points - centre) @ direction
@@ -126,7 +127,7 @@ def _profile(random, kind, shape, width, epsilon):
             points = np.stack(coordinates, axis=1)
             g = g_of(points)
             slope = (points - centre) / g[:, None] if round_ else direction
-            return phi(g) + (through - heat(g)) / area(g) * (slope * normal(points)).sum(axis=-1)
+            return phi(g) + flux(g) * (slope * normal(points)).sum(axis=-1)
 
         return {"transfer": 1, "ambient": values}
 
@@ -150,13 +151,19 @@ def _profile(random, kind, shape, width, epsilon):
     along = random.random(len(g))
     if round_:
         points = centre + (g * np.array([np.cos(2 * np.pi * along), np.sin(2 * np.pi * along)])).T
-        weights = weights * g
     else:
         along = along if aligned else 2 * along - 1
         points = centre + np.outer(g, direction) + np.outer(along, [-direction[1], direction[0]])
     name = f"{geometry}{' round' * bool(round_)}{' crossed' * bool(crossing)} x{contrast:.0e}"
     tables = {"domain": domain, "field": field, "equation": equation, "boundary": boundary}
-    return name, tables, points, weights, phi(g)
+    inside = np.full(len(g), True)
+    if not aligned:
+        inside = np.linalg.norm(points - 0.5, 2 if geometry == "disc" else np.inf, axis=1) < 0.5
+
+    def answer(at, fine):
+        return (phi if fine else rough)(g_of(at))
+
+    return name, tables, points[inside], (weights * area(g))[inside], answer
 
 
 def _beam(random, _, shape, width, epsilon):
@@ -177,26 +184,33 @@ def _beam(random, _, shape, width, epsilon):
     g, across_weights = _quadrature(_panels(0, 1, offset, width, ratio=3), nodes=3)
     heights, along_weights = _quadrature(np.append(0, np.geomspace(1e-4, 1, 6)), nodes=3)
     spread = _by_series if epsilon > 5e-4 else _by_kernel
-    exact = spread(lambda s: code((s - offset) / width), g, heights, offset, width, epsilon**0.5)
     points = g[:, None] * direction + heights[:, None, None] * along
     weights = np.outer(along_weights, across_weights).ravel()
     name = "tilted" if angle else "box"
-    return (
-        f"{name} on {background}",
-        tables,
-        points.reshape(-1, 2),
-        weights,
-        background + np.ravel(exact),
-    )
+
+    def wall(s):
+        return code((s - offset) / width)
+
+    def answer(at, fine):
+        # The kernels work on a grid, and round-off must not split its lines.
+        (places, column), (levels, line) = (
+            np.unique((at @ axis).round(14), return_inverse=True) for axis in (direction, along)
+        )
+        values = spread(wall, places, levels, offset, width, epsilon**0.5, 10 if fine else 7)
+        return background + values[line, column]
+
+    return f"{name} on {background}", tables, points.reshape(-1, 2), weights, answer
 
 
-def _by_kernel(wall, places, heights, offset, width, depth):
+def _by_kernel(wall, places, heights, offset, width, depth, nodes):
     """Laplace's equation in a strip of this depth, by Poisson's kernel and its mirror images."""
     values = np.empty((len(heights), len(places)))
     angles = np.pi / 2 * heights[:, None, None]
     own = _panels(0, 1, offset, width, 3)
     for k, place in enumerate(places):
-        s, weights = _quadrature(np.union1d(own, _panels(0, 1, place, 1e-6 * depth, 2, False)), 8)
+        s, weights = _quadrature(
+            np.union1d(own, _panels(0, 1, place, 1e-6 * depth, 2, False)), nodes
+        )
         gaps = np.array([place - s, place + s, place + s - 2]) * np.pi / (2 * depth)
         gaps = np.minimum(np.abs(gaps), 200)
         kernel = np.sin(angles) * np.cosh(gaps) / (np.sinh(gaps) ** 2 + np.sin(angles) ** 2)
@@ -204,18 +218,20 @@ def _by_kernel(wall, places, heights, offset, width, depth):
     return values
 
 
-def _by_series(wall, places, heights, offset, width, depth):
+def _by_series(wall, places, heights, offset, width, depth, nodes):
     """The same in a deep strip: the half-plane's kernel, and a cosine series for the far wall."""
     values = np.empty((len(heights), len(places)))
     fall = np.pi * depth * heights[:, None, None]
     own = _panels(0, 1, offset, width, 3)
     for k, place in enumerate(places):
-        s, weights = _quadrature(np.union1d(own, _panels(0, 1, place, 1e-6 * depth, 2, False)), 8)
+        s, weights = _quadrature(
+            np.union1d(own, _panels(0, 1, place, 1e-6 * depth, 2, False)), nodes
+        )
         gaps = np.pi / 2 * np.array([place - s, place + s])
         kernel = np.sinh(fall) / (np.sinh(fall / 2) ** 2 + np.sin(gaps) ** 2) / 4
         values[:, k] = kernel.sum(axis=1) @ (weights * wall(s))
     waves = np.pi * np.arange(1, 10 / depth)[:, None]
-    s, weights = _quadrature(np.union1d(own, np.linspace(0, 1, len(waves))), 8)
+    s, weights = _quadrature(np.union1d(own, np.linspace(0, 1, len(waves))), nodes)
     amplitudes = 2 * np.cos(waves * s) @ (weights * wall(s))
     returned = 2 * np.sinh(waves * depth * heights) / (1 + np.exp(2 * waves * depth))
     return values + (amplitudes * returned.T) @ np.cos(waves * places)
@@ -245,17 +261,3 @@ def _quadrature(ends, nodes=2):
     places, weights = legendre.leggauss(nodes)
     half = np.diff(ends)[:, None] / 2
     return (ends[:-1, None] + half * (1 + places)).ravel(), (half * weights).ravel()
-
-
-def _integral(function, ends):
-    """∫ function from the first end, as a function, by a Chebyshev series on each panel."""
-    nodes, half = chebyshev.chebpts1(16), np.diff(ends) / 2
-    values = function((ends[:-1] + half * (1 + nodes[:, None])).ravel()).reshape(16, -1)
-    series = chebyshev.chebint(chebyshev.chebfit(nodes, values, 15), lbnd=-1) * half
-    before = np.append(0, np.cumsum(series.sum(axis=0)))
-
-    def integral(g):
-        k = (np.searchsorted(ends, g) - 1).clip(0, len(half) - 1)
-        return before[k] + chebyshev.chebval((g - ends[k]) / half[k] - 1, series[:, k], False)
-
-    return integral
