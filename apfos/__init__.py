@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from apfos._study.reproduce import reproduce
     from apfos._study.result import Study
     from apfos._study.study import study
-    from apfos_core.support.messages import InputError
+    from apfos_core.support.messages import InputError, NumericalError
 
 __all__ = [
     "Annulus",
@@ -44,6 +44,7 @@ __all__ = [
     "FitUnknown",
     "Initial",
     "InputError",
+    "NumericalError",
     "ObservationFile",
     "Observations",
     "Perturbation",
@@ -94,7 +95,7 @@ _HOMES = {
     "apfos._study.reproduce": "reproduce",
     "apfos._study.result": "Study",
     "apfos._study.study": "study",
-    "apfos_core.support.messages": "InputError",
+    "apfos_core.support.messages": "InputError NumericalError",
 }
 
 

@@ -65,7 +65,8 @@ def main(
 ) -> None:
     """Solve strongly anisotropic heat conduction, and recover the anisotropy from measurements.
 
-    Exit status: 0, done; 2, bad input; 3, finished and saved, but short of the tolerance.
+    Exit status: 0, done; 2, bad input; 3, finished and saved, but short of the tolerance;
+    4, the arithmetic failed before there was a result.
     """
     escape_unprintable()
 

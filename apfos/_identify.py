@@ -21,6 +21,7 @@ from apfos_core.drivers.refinement import candidates
 from apfos_core.engines.base import Job
 from apfos_core.functions.base import Function
 from apfos_core.physics.equation import Free, HeatEquation
+from apfos_core.support.last_resort import numerical_failures
 from apfos_core.support.messages import InputError, collected_warnings
 from apfos_core.support.outcome import Progress, silent
 from apfos_core.support.threads import one_blas_thread
@@ -33,6 +34,7 @@ from apfos_inverse.result import Factor, Identified, Interval, Request
 from apfos_inverse.statistics import Noise
 
 
+@numerical_failures()
 def identify(
     problem: Problem | str | os.PathLike[str],
     observations: Any = None,
@@ -52,6 +54,7 @@ def identify(
 
     Raises:
         InputError: If the input is at fault. The message names the cause and the mend.
+        NumericalError: If the arithmetic fails before there is any result to return.
     """
     problem = problem if isinstance(problem, Problem) else load(problem)
     problem = with_unknowns(problem)

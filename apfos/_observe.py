@@ -20,7 +20,8 @@ from apfos_core.geometries.base import Geometry
 from apfos_core.geometries.quadrature import nearest_on_walls
 from apfos_core.physics.equation import HeatEquation
 from apfos_core.support.messages import InputError, blaming, suggestion, warn
-from apfos_inverse.observations import Measurements, as_wave
+from apfos_inverse.duplicates import repeats
+from apfos_inverse.observations import Measurements, as_wave, require_in_range
 
 # A camera's pixel may miss the wall by this share of the domain.
 _NEAR_WALL = 0.01
@@ -37,6 +38,12 @@ class Observed:
     rows: Indices
     missing: int = 0
     outside: int = 0
+    repeated: int = 0
+
+    def name_rows(self, which: Mask) -> str:
+        """The user's rows that these values came from. A wave has two values for each."""
+        rows = np.unique(self.rows[which])
+        return Columns({}, rows).name_rows(np.ones(len(rows), dtype=bool))
 
 
 def read_observations(problem: Problem, equation: HeatEquation, given: Any) -> list[Observed]:
@@ -62,6 +69,44 @@ def read_observations(problem: Problem, equation: HeatEquation, given: Any) -> l
     return found
 
 
+def measured_observations(problem: Problem, equation: HeatEquation, given: Any) -> list[Observed]:
+    """As `read_observations`, for tables whose values are fitted and not replaced by draws."""
+    table, sets = (
+        problem.observations or Observations(),
+        read_observations(problem, equation, given),
+    )
+    sources = ["observations"] if given is not None else [each.file for each in table.tables]
+    for source, each in zip(sources, sets, strict=True):
+        with blaming(source):
+            require_in_range(each.observations, each.name_rows)
+    return sets if table.keep_repeats else _without_repeats(sets, sources)
+
+
+def _without_repeats(sets: list[Observed], sources: Sequence[str | Path]) -> list[Observed]:
+    """A copy of a row is no new evidence, but a fit would narrow its intervals as if it were."""
+    kept: list[Observed] = []
+    masks = repeats([each.observations for each in sets])
+    for each, is_repeat, source in zip(sets, masks, sources, strict=True):
+        if count := len(np.unique(each.rows[is_repeat])):
+            warn(
+                f"{Path(source).name}: {each.name_rows(is_repeat)} dropped for repeating an "
+                "earlier row whole; if they are separate measurements, set "
+                "observations.keep_repeats = true"
+            )
+        if is_repeat.all():
+            # The first table is never a repeat, and keeps the counts of any that is dropped whole.
+            kept[0] = replace(
+                kept[0],
+                missing=kept[0].missing + each.missing,
+                outside=kept[0].outside + each.outside,
+                repeated=kept[0].repeated + count,
+            )
+        else:
+            rest, rows = each.observations.some(~is_repeat), each.rows[~is_repeat]
+            kept.append(replace(each, observations=rest, rows=rows, repeated=count))
+    return kept
+
+
 def joined(sets: list[Observed]) -> Observed:
     """As one, for a fit of ε alone."""
     parts = [each.observations for each in sets]
@@ -81,6 +126,7 @@ def joined(sets: list[Observed]) -> Observed:
         np.concatenate([each.rows for each in sets]),
         sum(each.missing for each in sets),
         sum(each.outside for each in sets),
+        sum(each.repeated for each in sets),
     )
 
 
@@ -157,7 +203,8 @@ def _usable(columns: Columns, equation: HeatEquation, table: Observations) -> Ob
     when = (
         columns.values["phase" if quantity == "amplitude" else "t"] if equation.span else 0 * values
     )
-    whole = np.isfinite(points.sum(axis=1) + values + when + (0 if errors is None else errors))
+    needed = np.column_stack([points, values, when, *([] if errors is None else [errors])])
+    whole = np.isfinite(needed).all(axis=1)
     if errors is not None and (bad := whole & (errors <= 0)).any():
         raise InputError(
             f"{columns.name_rows(bad)}: 'error' is a standard deviation, so it must be above "

@@ -27,6 +27,7 @@ from apfos_core.functions.base import Function
 from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.scheme import Scheme
 from apfos_core.residuals.split_forms import NonAP
+from apfos_core.support.last_resort import numerical_failures
 from apfos_core.support.messages import InputError, collected_warnings, warn
 from apfos_core.support.outcome import Progress, silent
 from apfos_core.support.threads import one_blas_thread
@@ -35,6 +36,7 @@ from apfos_core.support.threads import one_blas_thread
 _LEAST_NON_AP_EPSILON = 1e-100
 
 
+@numerical_failures()
 def solve(
     problem: Problem | str | os.PathLike[str],
     *,
@@ -57,6 +59,7 @@ def solve(
 
     Raises:
         InputError: If the input is at fault. The message names the cause and the mend.
+        NumericalError: If the arithmetic fails before there is any result to return.
     """
     problem = problem if isinstance(problem, Problem) else load(problem)
     require_epsilon(problem)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from apfos._observe import Observed, read_observations
+from apfos._observe import Observed, measured_observations, read_observations
 from apfos._results.solution import Solution
 from apfos._solve import solve
 from apfos._spec.build import Built, build
@@ -13,9 +13,9 @@ from apfos_core.arrays import Array
 from apfos_core.functions.base import TIME
 from apfos_core.geometries.quadrature import PROBES, scattered
 from apfos_core.physics.equation import Free
-from apfos_core.support.messages import InputError, warn
+from apfos_core.support.messages import InputError, blaming, warn
 from apfos_core.support.outcome import Progress
-from apfos_inverse.observations import Measurements, draw_observations, with_noise
+from apfos_inverse.observations import Measurements, draw_observations, require_in_range, with_noise
 from apfos_inverse.transport.predictions import Instruments
 from apfos_inverse.transport.space import Sought
 
@@ -50,6 +50,13 @@ class Truth:
         return self._solution(points)
 
     def draw(self, seed: int) -> list[Observed]:
+        sets = self._draw(seed)
+        with blaming("observations.synthetic"):
+            for each in sets:
+                require_in_range(each.observations, each.name_rows)
+        return sets
+
+    def _draw(self, seed: int) -> list[Observed]:
         wanted = self._wanted
         if wanted.count:
             drawn = draw_observations(
@@ -127,7 +134,7 @@ def observe(problem: Problem, built: Built, given: object, progress: Progress) -
     wanted = problem.observations.synthetic if problem.observations else None
     if given is None and wanted:
         return Truth(problem, progress).draw(wanted.seed)
-    return read_observations(problem, built.equation, given)
+    return measured_observations(problem, built.equation, given)
 
 
 def _stated(problem: Problem) -> Problem:

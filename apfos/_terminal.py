@@ -15,13 +15,14 @@ import typer
 from apfos._deferred import rich_console, rich_progress
 from apfos._results.readable import readable
 from apfos._spec.pasted import revealed
-from apfos_core.support.messages import InputError
+from apfos_core.support.last_resort import numerical_failures
+from apfos_core.support.messages import InputError, NumericalError
 from apfos_core.support.outcome import Progress
 
 if TYPE_CHECKING:
     from apfos._study.result import Study
 
-BAD_INPUT, SHORT_OF_TOLERANCE = 2, 3  # The exit statuses in the manual.
+BAD_INPUT, SHORT_OF_TOLERANCE, NO_RESULT = 2, 3, 4  # The exit statuses in the manual.
 _LOG_INTERVAL = 5.0  # Seconds; a log file needs no more.
 _AS_ON_TERMINAL = {"FORCE_COLOR", "TTY_COMPATIBLE"}  # With these, Rich may draw into a pipe.
 
@@ -41,14 +42,15 @@ def escape_unprintable() -> None:
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    """Print warnings as they come, and turn bad input into one message and its exit status."""
+    """Print warnings as they come, and turn a failure into one message and its exit status."""
     log, printer = logging.getLogger("apfos"), _WarningPrinter(logging.WARNING)
     log.addHandler(printer)
     try:
-        yield
-    except InputError as error:
+        with numerical_failures():
+            yield
+    except (InputError, NumericalError) as error:
         print(revealed(f"error: {error}"), file=sys.stderr)
-        raise typer.Exit(BAD_INPUT) from None
+        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NO_RESULT) from None
     finally:
         log.removeHandler(printer)
 

@@ -10,15 +10,12 @@ import numpy as np
 from apfos_core.arrays import Array, Indices, group_sums
 from apfos_core.support.deferred import linalg
 from apfos_core.support.failures import SingularError, factoring
-from apfos_core.support.messages import InputError, NumericalError
+from apfos_core.support.last_resort import numerical_failures
+from apfos_core.support.messages import OutOfMemoryError
 from apfos_core.support.threads import blas_threads_for, one_blas_thread
 
 #: A backend's own array. It has `shape`, slicing, and + - * / @ with NumPy's broadcasting.
 Tensor: TypeAlias = Any
-
-
-class OutOfMemoryError(InputError, NumericalError, MemoryError):
-    """The problem does not fit in memory. The message says what to change."""
 
 
 class Backend(ABC):
@@ -32,7 +29,7 @@ class Backend(ABC):
     def on_device(self) -> AbstractContextManager[object]:
         """Encloses all work on tensors, and chooses BLAS's threads.
 
-        A want of memory, or a LinAlgError from NumPy or SciPy, leaves it as a NumericalError.
+        A want of memory, or an error from a numerical library, leaves it as a NumericalError.
         A backend extends it if its operators do not follow their tensors, or to hold a setting.
         """
         return _at_work(self)
@@ -113,26 +110,13 @@ class Backend(ABC):
 
 @contextmanager
 def _at_work(backend: Backend) -> Iterator[None]:
-    try:
-        with one_blas_thread(), factoring():
+    with numerical_failures(), one_blas_thread():
+        try:
             yield
-    except OutOfMemoryError:
-        raise
-    except Exception as error:
-        if backend.is_out_of_memory(error):
-            full = backend.device
-        elif isinstance(error, MemoryError):
-            full = "cpu"
-        else:
+        except Exception as error:
+            if backend.is_out_of_memory(error):
+                raise OutOfMemoryError.on(backend.device) from error
             raise
-        mend = (
-            "lower solver.max_memory_gb to what is free, or for the network solver.width or "
-            "solver.points"
-        )
-        if full == "cpu":
-            raise OutOfMemoryError(f"this machine ran out of memory; {mend}") from error
-        mend += '. Or run fewer jobs on it, or set solver.device = "cpu"'
-        raise OutOfMemoryError(f"{full} ran out of memory; {mend}") from error
 
 
 def fill_strips(matrix: Tensor, strips: Sequence[Tensor]) -> None:

@@ -2,57 +2,91 @@
 
 import math
 import re
+from collections.abc import Mapping
 
 from apfos_core.support.messages import InputError
 
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")
 _MISSING = {"", "-", "--", "?", "na", "n/a", "<na>", "nan", "null", "none", "missing"}
 _FORTRAN_EXPONENT = re.compile(r"[dD](?=[-+]?\d+$)|(?<=\d)(?=[-+]\d{3}$)")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# Digits in groups of three, or in India in groups of two before the last three. Then come any
+# decimals, after a mark that differs from the one between the groups.
+_GROUPED = re.compile(
+    r"(?P<whole>[-+]?(?:[1-9]\d?(?:,\d\d)+|[1-9]\d{0,2})(?P<mark>[,.'\u2019 \u00a0\u2009\u202f])"
+    r"(?:\d{3}(?P=mark))*\d{3})(?:(?!(?P=mark))(?P<decimal>[.,])(?P<fraction>\d*))?"
+)
+_OTHER_MARK = {",": ".", ".": ","}
+_MEND = "write every number with a decimal point and no other mark"
 
 
 class CellReader:
-    """Reads the cells of one table, and watches that they agree on the decimal mark."""
+    """Reads the cells of one table, and watches that they agree on the decimal mark.
 
-    def __init__(self) -> None:
-        self._point: str | None = None
-        self._comma: str | None = None
+    `thousands` holds the comma or point that is known to group the digits in each column, as a
+    cell such as 1,319.81 shows. A cell such as 1,319 is read right only once that is known, so a
+    table in which this reader finds such marks must be read again by one that is given them.
+    """
+
+    def __init__(self, thousands: Mapping[int, str] | None = None) -> None:
+        self.thousands = dict(thousands or {})
+        # For each decimal mark, the first cell that uses or implies it.
+        self._examples: dict[str, str] = {}
         self._comma_is_decimal = False
 
-    def number(self, cell: str) -> float | None:
+    def number(self, cell: str, column: int = 0) -> float | None:
         """The number in a cell, NaN if it is marked as missing, or None if it is other text."""
+        if column in self.thousands:
+            return self._unusual(cell, column)
         try:
             value = float(cell)
         except ValueError:
-            return self._unusual(cell)
-        if self._point is None and "." in cell:
-            self._point = cell.strip()
+            return self._unusual(cell, column)
+        if "." not in self._examples and "." in cell:
+            self._examples["."] = cell.strip()
         return None if "_" in cell else value
 
     def require_one_decimal_mark(self) -> None:
-        if self._comma and self._point:
+        comma, point = self._examples.get(","), self._examples.get(".")
+        if comma and point:
             raise InputError(
-                f"it has both '{self._comma}' and '{self._point}', so one mark may be for "
-                "thousands; write every number with a decimal point and no other mark"
+                f"it has both '{comma}' and '{point}', so one mark may be for thousands; {_MEND}"
             )
-        if self._comma and not self._comma_is_decimal:
+        if comma and not self._comma_is_decimal:
             raise InputError(
-                f"the comma in '{self._comma}' may be for decimals or for thousands; "
-                "write every number with a decimal point and no other mark"
+                f"the comma in '{comma}' may be for decimals or for thousands; {_MEND}"
             )
 
-    def _unusual(self, cell: str) -> float | None:
+    def _unusual(self, cell: str, column: int) -> float | None:
         text = cell.strip().strip("'\u200b").replace("\N{MINUS SIGN}", "-")
         if text.casefold() in _MISSING or SPREADSHEET_ERROR.fullmatch(text):
             return math.nan
-        spelt = _FORTRAN_EXPONENT.sub("e", text)
+        grouped = _GROUPED.fullmatch(text)
+        if grouped and self._is_clearly_grouped(grouped, column):
+            return self._ungrouped(grouped, column)
         try:
-            value = float(spelt.replace(",", "."))
+            value = float(_FORTRAN_EXPONENT.sub("e", text).replace(",", "."))
         except ValueError:
             return None
-        if "," in text:
-            self._comma = self._comma or text
-            self._comma_is_decimal |= not _THOUSANDS.fullmatch(text)
-        elif "." in text:
-            self._point = self._point or text
+        for mark in _OTHER_MARK:
+            if mark in text:
+                self._note(mark, text, is_certain=not grouped)
         return None if "_" in text else value
+
+    def _is_clearly_grouped(self, grouped: re.Match[str], column: int) -> bool:
+        """Only a lone comma or point before three digits could be a decimal mark."""
+        mark = grouped["mark"]
+        is_lone = mark in _OTHER_MARK and grouped[0].count(mark) == 1 and not grouped["decimal"]
+        return not is_lone or self.thousands.get(column) == mark
+
+    def _ungrouped(self, grouped: re.Match[str], column: int) -> float:
+        mark = grouped["mark"]
+        if mark in _OTHER_MARK:
+            self.thousands.setdefault(column, mark)
+        if decimal := grouped["decimal"] or _OTHER_MARK.get(mark):
+            self._note(decimal, grouped[0], is_certain=True)
+        digits = re.sub(r"[^-+\d]", "", grouped["whole"])
+        return float(f"{digits}.{grouped['fraction'] or 0}")
+
+    def _note(self, decimal: str, cell: str, is_certain: bool) -> None:
+        self._examples.setdefault(decimal, cell)
+        self._comma_is_decimal |= is_certain and decimal == ","

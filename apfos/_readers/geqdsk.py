@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from apfos._readers.doubts import doubt
 from apfos._readers.geqdsk_records import Records, split_records
 from apfos._readers.text import read_text
 from apfos_core.arrays import Array
@@ -25,6 +26,8 @@ _LEAST_OUTLINE = 8  # Fewer points are a placeholder.
 _CURRENT_SLACK = 1.6  # Well below the factor 2π that it must detect.
 _MU_0 = 4e-7 * np.pi  # In henries per metre, to nine digits.
 _MOST_OF_WALL = 0.999  # A limiter that crosses itself may lose only slivers.
+_LARGEST = 1e15  # No length, flux or F in SI units comes near this.
+_FARTHEST_WALL = 1e3  # In sizes of the grid. A corner beyond that is damage, and not a part of it.
 
 
 def read_geqdsk(path: Path, coordinates: tuple[str, ...] = ("R", "Z")) -> Equilibrium:
@@ -43,6 +46,8 @@ def _checked(records: Records) -> Records:
     for name, values in needed.items():
         if not (np.abs(values) < 1e30).all():
             raise InputError(f"{name} holds values that are not finite; get a sound copy")
+        if (largest := np.abs(values).max()) > _LARGEST:
+            doubt(f"{name} holds {largest:.3g}, which no machine has in SI units; get a sound copy")
     width, height, _, inner, middle = records.scalars[:5]
     if inner < 0 or min(width, height) <= 1e-6 * max(inner, abs(middle), 1e-6):
         raise InputError("its grid is empty, or reaches negative R; get a sound copy")
@@ -123,7 +128,8 @@ def _wall(records: Records, order: list[int]) -> Array:
     """
     points = records.limiter[: len(records.limiter) // 2 * 2].reshape(-1, 2)
     points = points[(points[:, 0] != 0).argmax() if len(points) else 0 :][: records.limiter_count]
-    points = points[np.cumprod((points[:, 0] > 0) & np.isfinite(points).all(axis=1)) > 0]
+    is_near = (np.abs(points) < _FARTHEST_WALL * records.scalars[:5].max()).all(axis=1)
+    points = points[np.cumprod((points[:, 0] > 0) & is_near) > 0]
     if len(points) < 3 or (len(points) < records.limiter_count and (points[0] != points[-1]).any()):
         return points[:0]
     if not (shape := shapely.Polygon(points)).is_valid:

@@ -9,15 +9,19 @@ from pathlib import Path
 import numpy as np
 
 from apfos._readers.arrays import take_columns
+from apfos._readers.doubts import doubt
 from apfos._readers.header import HeaderSearch, find_column
 from apfos._readers.named_arrays import NamedArrays, read_npz
-from apfos._readers.netcdf import NETCDF_MARKS, read_netcdf
+from apfos._readers.netcdf import FLOAT_FILL, NETCDF_MARKS, read_netcdf
 from apfos._readers.table import Columns, read_columns, read_header
 from apfos_core.arrays import Array, Indices
 from apfos_core.support.messages import InputError, blaming, describe_point, suggestion
 
 # Nodes closer than this share of their span are one node, printed differently.
 _SAME_NODE = 1e-7
+_LARGEST = 1e150  # The square of a larger value would overflow.
+# NetCDF's fill value survives a conversion to other formats, to five digits or more.
+_AS_PRINTED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -124,6 +128,12 @@ def _on_grid(columns: Columns, coordinates: Sequence[str], names: Sequence[str])
     for name, column in columns.values.items():
         if (missing := np.isnan(column)).any():
             raise InputError(f"{columns.name_rows(missing)}: '{name}' is missing; fill it in")
+        sizes = np.abs(column)
+        if (absurd := (sizes > _LARGEST) | (np.abs(sizes / FLOAT_FILL - 1) < _AS_PRINTED)).any():
+            doubt(
+                f"{columns.name_rows(absurd)}: '{name}' is {column[absurd][0]:.3g}, which marks a "
+                "missing value or is too large to use; fill it in, or choose a larger unit"
+            )
     nodes, places = {}, []
     for name in coordinates:
         distinct, place = _distinct(columns.values[name])

@@ -15,7 +15,7 @@ _CDF5, _HDF5 = b"CDF\x05", b"\x89HDF"
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", _CDF5, _HDF5)
 UNWRITTEN = "never written (NetCDF's default fill)"
 # What the library leaves where nothing was written, from netcdf.h. Any byte may be data.
-_FLOAT_FILL = 9.969209968386869e36
+FLOAT_FILL = 9.969209968386869e36
 _INTEGER_FILLS = {
     "i2": -(2**15) + 1,
     "u2": 2**16 - 1,
@@ -91,7 +91,7 @@ def _decoded(stored: Any, attributes: dict[str, Any]) -> Any:
     decoded = xarray.decode_cf(packed, decode_times=False, decode_coords=False)["it"].to_numpy()
     # A file that was copied by a program which took the fill for data declares another one.
     if stored.dtype.kind == "f":
-        _refuse(stored == np.float64(_FLOAT_FILL), UNWRITTEN)
+        _refuse(stored == np.float64(FLOAT_FILL), UNWRITTEN)
     elif "_FillValue" not in attributes and (fill := _INTEGER_FILLS.get(stored.dtype.str[1:])):
         _refuse(stored == fill, UNWRITTEN)
     _refuse(np.isnan(decoded), "marked as missing")

@@ -1,9 +1,10 @@
 """Reads named columns of numbers from a table."""
 
 import math
+import re
 import zipfile
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ from apfos_core.arrays import Array, Indices, Mask
 from apfos_core.support.messages import InputError, blaming
 
 _MOST_UNIT_ROWS = 2  # Units, and perhaps a comment.
+_MISSPELT_NUMBER = re.compile(r"[-+]?\d[\d.,' ]*")
 _ROWS_NAMED = 5  # Keeps a message to one line.
 
 
@@ -43,13 +45,25 @@ def read_header(path: Path, search: HeaderSearch) -> list[str]:
 
 def read_columns(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Columns:
     """Rows are read one at a time, and only the numbers asked for are kept."""
-    wanted = (*required, *optional)
-    with blaming(path), _open_rows(path, HeaderSearch(required), wanted) as rows:
+    wanted, reader = (*required, *optional), CellReader()
+    with blaming(path):
+        columns = _read_once(path, required, wanted, reader)
+        if reader.thousands:
+            reader = CellReader(reader.thousands)
+            columns = _read_once(path, required, wanted, reader)
+        reader.require_one_decimal_mark()
+    return columns
+
+
+def _read_once(
+    path: Path, required: Sequence[str], wanted: Sequence[str], reader: CellReader
+) -> Columns:
+    with _open_rows(path, HeaderSearch(required), wanted) as rows:
         found = {name: find_column(rows.header, name) for name in wanted}
         places = {name: place for name, place in found.items() if place is not None}
         if len(set(places.values())) < len(places):
             raise InputError(f"two of {', '.join(places)} match one column; rename the columns")
-        return _read(rows, places)
+        return _read(rows, places, reader)
 
 
 @contextmanager
@@ -62,14 +76,15 @@ def _open_rows(path: Path, search: HeaderSearch, wanted: Sequence[str] = ()) -> 
             yield text_rows(text, search)
 
 
-def _read(rows: Rows, places: dict[str, int]) -> Columns:
-    reader, numbers, line_numbers = CellReader(), array("d"), array("q")
+def _read(rows: Rows, places: dict[str, int], reader: CellReader) -> Columns:
+    numbers, line_numbers = array("d"), array("q")
     width, unit_rows = _width(rows.header), 0
     for line, cells in rows.numbered:
         if not (filled := _width(cells)):
             continue
-        values = [reader.number(cells[k]) if k < len(cells) else math.nan for k in places.values()]
-        if not line_numbers and unit_rows < _MOST_UNIT_ROWS and _are_units(values):
+        texts = {k: cells[k] if k < len(cells) else "" for k in places.values()}
+        values = [reader.number(text, k) for k, text in texts.items()]
+        if not line_numbers and unit_rows < _MOST_UNIT_ROWS and _are_units(values, texts.values()):
             unit_rows += 1
             continue
         if filled > max(width, len(rows.header)) or (not rows.aligned and filled < width):
@@ -85,7 +100,6 @@ def _read(rows: Rows, places: dict[str, int]) -> Columns:
                 )
             numbers.append(value)
         line_numbers.append(line)
-    reader.require_one_decimal_mark()
     if not line_numbers:
         raise InputError("it has a header but no rows of numbers; add some")
     table = np.frombuffer(numbers).reshape(-1, len(places))
@@ -100,7 +114,10 @@ def _width(cells: list[str]) -> int:
     return width
 
 
-def _are_units(values: list[float | None]) -> bool:
+def _are_units(values: list[float | None], texts: Iterable[str]) -> bool:
     """Text or dashes, beside at most some ones, which stand for no unit."""
+    pairs = zip(values, texts, strict=True)
+    if any(value is None and _MISSPELT_NUMBER.fullmatch(text.strip()) for value, text in pairs):
+        return False
     numbers = [value for value in values if value is not None and not math.isnan(value)]
     return not numbers or (None in values and set(numbers) == {1})

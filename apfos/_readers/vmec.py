@@ -31,6 +31,8 @@ _LARGEST = 1e15
 _LARGEST_WHOLE, _WHOLE = 100_000, 1e-3
 # In radians. λ shifts the angle θ, by about one radian at most in a real equilibrium.
 _LARGEST_SHIFT = 100.0
+# A reversed-field pinch, whose lines wind most tightly, has a few hundred at most.
+_LARGEST_IOTA = 1e4
 
 
 def read_vmec(path: Path) -> NestedSurfaces:
@@ -51,7 +53,9 @@ class _Wout:
     def __init__(self, arrays: dict[str, Any]) -> None:
         self._arrays = {name.lower(): each for name, each in arrays.items()}
 
-    def array(self, name: str, *shape: int, unused_rows: int = 0) -> Array:
+    def array(
+        self, name: str, *shape: int, unused_rows: int = 0, largest: float = _LARGEST
+    ) -> Array:
         """The variable, which must have this shape, without its first `unused_rows`."""
         if name not in self._arrays:
             raise InputError(f"it has no '{name}', so it is not a whole VMEC wout file")
@@ -63,7 +67,7 @@ class _Wout:
             raise InputError(f"'{name}' holds something other than numbers; get a sound copy")
         values = np.array(found, dtype=np.float64).reshape(shape)
         values = values[unused_rows:] if unused_rows else values
-        _require(np.abs(values) <= _LARGEST, values, name, f"a number below {_LARGEST:g} in size")
+        _require(np.abs(values) <= largest, values, name, f"a number below {largest:g} in size")
         return values
 
     def whole(self, name: str, *shape: int) -> Indices:
@@ -125,7 +129,8 @@ def _surfaces(file: _Wout) -> NestedSurfaces:
         series(s, "zmnc", "zmns", symmetric="zmns"),
         series(between, "lmnc", "lmns", symmetric="lmns"),
     )
-    iota = interpolate.CubicSpline(between, file.array("iotas", count, unused_rows=1))
+    iotas = file.array("iotas", count, unused_rows=1, largest=_LARGEST_IOTA)
+    iota = interpolate.CubicSpline(between, iotas)
     flux_rate = interpolate.CubicSpline(s, _toroidal_flux(file, count) / (2 * np.pi)).derivative()
     surfaces = NestedSurfaces(m, n, shape, iota, flux_rate, periods, "s", 1.0)
     _require_sound_shape(surfaces, file)

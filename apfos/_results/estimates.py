@@ -7,6 +7,7 @@ import numpy as np
 
 from apfos._observe import Observed
 from apfos_core.arrays import Array
+from apfos_core.support.messages import NumericalError
 from apfos_inverse.result import Interval, Verdict
 from apfos_inverse.statistics import Noise
 from apfos_inverse.transport.inference import Inferred
@@ -50,6 +51,10 @@ def epsilon_entry(interval: Interval, epsilon: float) -> dict[str, Any]:
 
 def noise_entry(noises: list[Noise]) -> dict[str, Any]:
     """χ² is over the sets with stated errors. Each other set has a noise of its own."""
+    if not np.isfinite([each.squares for each in noises]).all():
+        raise NumericalError(
+            "the misfit overflows; check that the observations and the problem use the same units"
+        )
     stated = [each for each in noises if each.stated]
     others = [each.scatter for each in noises if not each.stated]
     freedom = sum(each.freedom for each in stated)
@@ -61,6 +66,7 @@ def noise_entry(noises: list[Noise]) -> dict[str, Any]:
 
 def count_rows(sets: list[Observed], trust: Array) -> dict[str, Any]:
     missing, outside = sum(each.missing for each in sets), sum(each.outside for each in sets)
+    repeated = sum(each.repeated for each in sets)
     outliers = int((trust < 0.5).sum())
     return {
         "observations": {
@@ -69,6 +75,7 @@ def count_rows(sets: list[Observed], trust: Array) -> dict[str, Any]:
             "outside": outside,
             "outliers": outliers,
         }
+        | ({"repeated": repeated} if repeated else {})
     }
 
 

@@ -78,7 +78,10 @@ class Fit(Solution):
         # Measurements that came from Python are saved as a file, so that the fit can be rerun.
         with tempfile.TemporaryDirectory() as scratch:
             table = self._write_observations(Path(scratch) / "observations.csv")
-            return self._save(directory, self.problem.updated({"observations": {"file": table}}))
+            stated = self.problem.observations
+            kept = {"keep_repeats": True} if stated and stated.keep_repeats else {}
+            problem = self.problem.updated({"observations": {"file": table} | kept})
+            return self._save(directory, problem)
 
     def __repr__(self) -> str:
         if self.estimates:

@@ -24,6 +24,7 @@ from apfos_core.residuals.potential import FromPotential
 from apfos_core.residuals.primal_form import PrimalForm
 from apfos_core.residuals.state import snapshot
 from apfos_core.residuals.temperature import Temperature
+from apfos_core.support.last_resort import numerical_failures
 from apfos_core.support.messages import InputError, suggestion, warn
 
 if TYPE_CHECKING:
@@ -105,6 +106,7 @@ class Solution:
         frozen._moment = float(time)
         return frozen
 
+    @numerical_failures()
     def wave(self, points: ArrayLike) -> "pandas.DataFrame":
         """A periodic state at these points, as a DataFrame with a row for each.
 
@@ -113,19 +115,23 @@ class Solution:
         flat = self._places(points)
         return pandas.DataFrame(dict(zip(self.coordinates, flat.T, strict=True)) | self._wave(flat))
 
+    @numerical_failures()
     def traces(self, points: ArrayLike, times: int | ArrayLike | None = None) -> "pandas.DataFrame":
         """A DataFrame of `phi` against `t` at each point. `times` is a list, or a count."""
         return in_time.traces(self._temperature, self._places(points), self._times(times, _TRACED))
 
+    @numerical_failures()
     def animate(self, path: str | os.PathLike[str], times: int | ArrayLike | None = None) -> None:
         """Write φ over the run, or over a period, to a file that ends in .gif."""
         in_time.animate(self._temperature, self._times(times, _FRAMES), Path(path))
 
+    @numerical_failures()
     def contains(self, points: ArrayLike) -> Mask:
         """Which points lie in the domain; shape (…)."""
         array = as_points(points, self.coordinates)
         return self._geometry.contains(array.reshape(-1, array.shape[-1])).reshape(array.shape[:-1])
 
+    @numerical_failures()
     def plot(self, through: Mapping[str, float] | None = None) -> "Figure":
         """φ with field lines, as a Matplotlib figure. In 3D, on the planes `through` a point.
 
@@ -137,6 +143,7 @@ class Solution:
             return torus.plot_sections(self._temperature, self.summary)
         return plots.plot_phi(self._temperature, self.summary, self._point(through))
 
+    @numerical_failures()
     def plots(self, through: Mapping[str, float] | None = None) -> dict[str, "Figure"]:
         """All the Matplotlib figures by name: `phi`, `cuts`, and others that suit the problem.
 
@@ -165,22 +172,27 @@ class Solution:
                 warn(f"the {name} cannot be drawn: {error}")
         return figures | self._time_plots(point)
 
+    @numerical_failures()
     def wall_load(self) -> "pandas.DataFrame":
         """The heat flux into the walls of a 2D domain, as `load` at points along each `face`."""
         return pandas.DataFrame(self._wall)
 
+    @numerical_failures()
     def strike_points(self) -> "pandas.DataFrame":
         """Where the separatrix meets the wall: `power`, `peak_load`, and `lambda_q` upstream."""
         return pandas.DataFrame(self._strike_rows, columns=edge.strike_columns(self.coordinates))
 
+    @numerical_failures()
     def midplane_profile(self) -> "pandas.DataFrame":
         """`phi` and `psi_n` from the magnetic axis outwards."""
         return edge.midplane_profile(self._temperature)
 
+    @numerical_failures()
     def flux_surface_profile(self) -> "pandas.DataFrame":
         """The volume average of `phi` on each closed surface, against `psi_n`."""
         return edge.flux_surface_profile(self._temperature)
 
+    @numerical_failures()
     def radial_profile(self) -> "pandas.DataFrame":
         """In a torus: the mean `phi`, the `heat_flow` and the `effective_conductivity`."""
         return self._radial.copy()
@@ -206,6 +218,7 @@ class Solution:
     def _plot_profiles(self) -> "Figure":
         return edge_plots.plot_profiles(self.midplane_profile(), self.flux_surface_profile())
 
+    @numerical_failures()
     def to_xarray(
         self, nodes: int | None = None, times: int | ArrayLike | None = None
     ) -> "xarray.Dataset":
@@ -235,6 +248,7 @@ class Solution:
     def _repr_html_(self) -> str:
         return as_html(self.summary)
 
+    @numerical_failures()
     def _save(self, directory: str | os.PathLike[str], problem: Problem) -> None:
         parts = self._temperature, self.summary, self._extras(), self.history, self._varied
         folder.save(Path(directory), problem, *parts)
@@ -308,6 +322,7 @@ class Solution:
         require_inside(self._geometry, flat, some_points)
         return flat
 
+    @numerical_failures()
     def _at(
         self,
         points: ArrayLike,

@@ -28,9 +28,11 @@ from apfos_core.residuals.potential import from_potential
 from apfos_core.residuals.scheme import Formulation, Scheme
 from apfos_core.residuals.state import at_own_phi
 from apfos_core.residuals.temperature import Temperature
+from apfos_core.support.last_resort import numerical_failures
 from apfos_core.support.messages import InputError, blaming, quietly, warn
 
 
+@numerical_failures()
 def load_result(directory: str | os.PathLike[str], *, scheme: Scheme | None = None) -> Solution:
     """Open a saved `Solution`. It needs no particular backend.
 

@@ -12,6 +12,7 @@ from apfos_core.diagnostics.exact import ExactSolution, InitialValue, Manufactur
 from apfos_core.fields.magnetic import MagneticField
 from apfos_core.functions.base import Function
 from apfos_core.physics.equation import Anisotropy, HeatEquation
+from apfos_core.support.last_resort import numerical_failures
 from apfos_core.support.messages import InputError, blaming
 
 # The variables that the coefficients inside may use.
@@ -28,6 +29,7 @@ class Built:
     scope: Scope
 
 
+@numerical_failures()
 def build(problem: Problem, varied: Mapping[str, Varied] | None = None) -> Built:
     """ε is NaN if it is not given, since a fit needs none.
 

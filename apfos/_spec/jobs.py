@@ -35,6 +35,7 @@ class Observations(Section):
     files: tuple[ObservationFile, ...] = ()
     columns: dict[str, str] = pydantic.Field(default_factory=dict)
     drop_outside: bool = False
+    keep_repeats: bool = False
     synthetic: Synthetic | None = None
 
     @property

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from distributed import Client
+from distributed.deploy import Cluster as DaskCluster
 
 from apfos._examples import example
 from apfos._identify import identify
@@ -42,7 +43,7 @@ def reproduce(
     iterations: int | None = None,
     settings: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
-    client: Client | None = None,
+    client: Client | DaskCluster | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
     progress: Progress = silent,

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 from distributed import Client
+from distributed.deploy import Cluster as DaskCluster
 
 from apfos._spec.jobs import StudySettings
 from apfos._spec.load import load
@@ -37,7 +38,7 @@ def study(
     problem: Problem | str | os.PathLike[str],
     *,
     out: str | os.PathLike[str] | None = None,
-    client: Client | None = None,
+    client: Client | DaskCluster | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
     progress: Progress = silent,
@@ -47,7 +48,7 @@ def study(
     Args:
         problem: A `Problem`, or the path of a problem file.
         out: A folder that stores each run as it ends. A later call does only what is missing.
-        client: A Dask client to run on, in place of this machine.
+        client: A Dask client or cluster to run on, in place of this machine.
         scheduler: The address of a Dask scheduler, for the same purpose.
         workers: The number of processes on this machine. By default there is one for each core.
         progress: Called with a line of text at each step, as `print` can be.

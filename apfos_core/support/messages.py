@@ -15,6 +15,24 @@ class NumericalError(ArithmeticError):
     """The arithmetic failed on input that was accepted, as when a matrix cannot be factored."""
 
 
+class OutOfMemoryError(InputError, NumericalError, MemoryError):
+    """The problem does not fit in memory. The message says what to change."""
+
+    @classmethod
+    def on(cls, device: str) -> "OutOfMemoryError":
+        """The error for a `device` that is full, where "cpu" stands for the host."""
+        mend = (
+            "lower solver.max_memory_gb to what is free, or for the network solver.width or "
+            "solver.points"
+        )
+        if device == "cpu":
+            return cls(f"this machine ran out of memory; {mend}")
+        return cls(
+            f"{device} ran out of memory; {mend}. Or run fewer jobs on it, or set "
+            'solver.device = "cpu"'
+        )
+
+
 @contextmanager
 def blaming(place: object) -> Iterator[None]:
     """Put `place`, a file or a key, before the message of any InputError raised inside."""

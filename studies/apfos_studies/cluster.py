@@ -7,11 +7,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec
+from numbers import Integral
 
 import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, get_client, get_worker
 from distributed.comm.addressing import get_address_host
+from distributed.deploy import Cluster as DaskCluster
 
 from apfos_core.support.messages import InputError
 
@@ -26,22 +28,42 @@ _LOCAL_SETTINGS = {
 
 @dataclass(frozen=True)
 class Cluster:
-    """The user's `client`, or a `scheduler`'s address, or else so many local `workers`."""
+    """The user's `client` or cluster, or a `scheduler`'s address, or so many local `workers`."""
 
-    client: Client | None = None
+    client: Client | DaskCluster | None = None
     scheduler: str | None = None
     workers: int | None = None
 
     def __post_init__(self) -> None:
         if sum(each is not None for each in (self.client, self.scheduler, self.workers)) > 1:
             raise InputError("give only one of a client, a scheduler and a number of workers")
-        if self.workers is not None and self.workers < 1:
-            raise InputError("workers: give 1 or more")
+        if not isinstance(self.client, Client | DaskCluster | None):
+            raise InputError(
+                f"client: it should be a Dask Client or cluster, not {self.client!r:.60}; give an "
+                "address as scheduler="
+            )
+        if not isinstance(self.scheduler, str | None):
+            raise InputError(
+                f"scheduler: it should be an address, not {self.scheduler!r:.60}; give a Dask "
+                "Client or cluster as client="
+            )
+        if self.workers is not None and not (
+            isinstance(self.workers, Integral) and self.workers >= 1
+        ):
+            raise InputError(
+                f"workers: give 1 or more, as a whole number, not {self.workers!r:.60}"
+            )
 
     @contextmanager
     def connected(self, tasks: int) -> Iterator[Client]:
         if self.client is not None:
+            _require_usable(self.client)
+        if isinstance(self.client, Client):
             yield self.client
+        elif self.client is not None:
+            # The cluster is the user's, so it stays open when this client closes.
+            with Client(self.client, set_as_default=False) as client:
+                yield client
         elif self.scheduler is not None:
             with _connect(self.scheduler) as client:
                 yield client
@@ -59,6 +81,14 @@ def place_among(workers: Iterable[str], address: str) -> int:
     """How many of the workers on the same machine have an earlier address."""
     host = get_address_host(address)
     return sum(each < address and get_address_host(each) == host for each in workers)
+
+
+def _require_usable(given: Client | DaskCluster) -> None:
+    """A client's status is a word, and a cluster's is a member of an enumeration."""
+    if getattr(given.status, "name", given.status) in ("closing", "closed"):
+        raise InputError("client: it has been closed; give one that is running")
+    if given.asynchronous:
+        raise InputError("client: it is asynchronous; give one that was made without that option")
 
 
 def _connect(address: str) -> Client:

@@ -13,7 +13,8 @@ from distributed import Client, Future, as_completed
 from threadpoolctl import threadpool_limits
 
 from apfos_core.registry import taking_turns
-from apfos_core.support.messages import InputError
+from apfos_core.support.last_resort import numerical_failures
+from apfos_core.support.messages import InputError, NumericalError
 from apfos_core.support.outcome import Progress
 from apfos_studies.cluster import Cluster, own_place
 from apfos_studies.journal import FAILED, Journal, Row
@@ -41,7 +42,8 @@ class Task:
 
 def failure(error: BaseException) -> Row:
     is_input = isinstance(error, InputError)
-    reason = str(error) if is_input else f"{type(error).__name__}: {error}"
+    is_explained = is_input or isinstance(error, NumericalError)
+    reason = str(error) if is_explained else f"{type(error).__name__}: {error}"
     return {"status": FAILED, "reason": reason, "bad_input": is_input}
 
 
@@ -90,6 +92,7 @@ def _row(future: "Future[Row]") -> Row:
     return row
 
 
+@numerical_failures()
 def _on_own_share(work: Callable[..., Any], *shared: Any) -> Any:
     """One thread, and the GPUs in turn.
 

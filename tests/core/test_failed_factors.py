@@ -46,6 +46,14 @@ def test_an_iteration_that_breaks_down():
         anderson(lambda x: x * np.nan, np.ones(3), slice(None), 10)
 
 
-def test_any_failure_of_numpy_during_a_backends_work():
-    with pytest.raises(NumericalError), open_backend("numpy").on_device():
-        np.linalg.cholesky(-np.eye(2))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("torch", marks=pytest.mark.torch),
+        pytest.param("tensorflow", marks=pytest.mark.tensorflow),
+    ],
+)
+def test_a_frameworks_inverse_of_a_singular_matrix(name):
+    backend = open_backend(name, "cpu")
+    with pytest.raises(NumericalError), backend.on_device():
+        backend.inverse(backend.asarray(np.ones((1, 2, 2))))

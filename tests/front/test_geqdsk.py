@@ -141,12 +141,17 @@ def test_a_current_that_cannot_settle_the_unit_is_warned_of(read, caplog):
         (written(simagx=5.0, sibdry=6.0), "header states"),
         (written(rdim=0.0), "grid is empty"),
         (CLEAN.replace(" 0.170000000E+01\n", "NaN\n".rjust(17)), "not finite"),
+        (written(fpol=np.full(21, 1e25)), "F holds 1e"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_damaged_file_names_its_cause(text, cause, read):
     with pytest.raises(apfos.InputError, match=cause):
         read(text)
+
+
+def test_a_limiter_with_an_absurd_corner_is_not_whole(read):
+    assert len(read(written(zlim=[0, -1, 1e25])).wall) == 0
 
 
 @settings(max_examples=60)

@@ -139,3 +139,14 @@ def test_a_damaged_file_gives_a_grid_or_our_own_error(name, tmp_path, place, jun
     else:
         message = name if np.isfinite(values).all() else ""
     assert name in message
+
+
+@pytest.mark.parametrize("value", [1.7e308, -1e200, 9.96921e36])
+@pytest.mark.parametrize("name", ["x", "source"])
+def test_an_absurd_number_in_a_grid_is_refused(name, value, tmp_path):
+    arrays = {"x": np.linspace(0, 1, 7), "source": np.ones(7)}
+    arrays[name][6] = value
+    np.savez(tmp_path / "t.npz", **arrays)
+    settings = {"equation.source": {"table": tmp_path / "t.npz"}}
+    with pytest.raises(apfos.InputError, match=f"t.npz: row 6: '{name}' is .* too large"):
+        apfos.solve(apfos.example("straight").updated(settings))

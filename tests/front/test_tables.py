@@ -93,6 +93,14 @@ def test_missing_values_keep_their_rows(read):
         ("x,phi\n0,5,1,5\n", "row 2 has 4 cells under 2"),
         ("x y phi\n1 2 3\n1 3\n", "row 3 has 2 cells under 3"),
         ("x;phi\n1;1,500\n", "decimals or for thousands"),
+        ("x;phi\n0.5;1,500\n", "may be for thousands"),
+        ("x;phi\n1,500;1,319.81\n", "may be for thousands"),
+        ("x;phi\n1.250;1.319,81\n", "may be for thousands"),
+        ("x;phi\n1;1,319.81\n2;1.319,81\n", "may be for thousands"),
+        ("x;phi\n1;0.500\n2;1.319,81\n", "may be for thousands"),
+        ("x;phi\n1;13,19.81\n", "row 2: '13,19.81'"),
+        ("x;phi\n1;1,319,81\n", "row 2: '1,319,81'"),
+        ("x,phi\n1,1,319.81\n", "row 2 has 3 cells under 2"),
         ("x;phi\n0,5;1.500\n", "may be for thousands"),
     ],
 )
@@ -135,3 +143,21 @@ def test_tables_from_python(table):
 def test_bad_tables_from_python(table, cause):
     with pytest.raises(InputError, match=cause):
         take_columns(table, NAMES)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["1,319.81", "0.5"], [1319.81, 0.5]),
+        (["-1.319,81", "0,5"], [-1319.81, 0.5]),
+        (["1 319,81", "1\u00a0319,810", "2\u202f000"], [1319.81, 1319.81, 2000]),
+        (["1'319.81", "1\u2019319"], [1319.81, 1319]),
+        (["1,319", "2,500.5"], [1319, 2500.5]),
+        (["1.319", "2.500,5", "7,125"], [1319, 2500.5, 7.125]),
+        (["1.319", "1.234.567"], [1319, 1234567]),
+        (["12,34,567.5", "1,234,567"], [1234567.5, 1234567]),
+    ],
+)
+def test_marks_between_thousands_are_read_where_they_are_clear(cells, values, read):
+    text = "x,phi\n" + "".join(f'{k},"{cell}"\n' for k, cell in enumerate(cells))
+    assert read(text).values["phi"].tolist() == values

@@ -59,7 +59,7 @@ def test_a_perturbation_opens_an_island_of_the_stated_width(tmp_path):
         ({"ns": 12}, "has shape"),
         ({"volume_p": 3.0}, "but it states 3"),
         ({"iotas": np.append(np.ones(16), np.inf)}, "'iotas' holds inf"),
-        ({"iotas": np.full(17, 1e300)}, "'iotas' holds 1e"),
+        ({"iotas": np.full(17, 1e6)}, "'iotas' holds 1e"),
         ({"phi": np.zeros(17)}, "'phi' should rise or fall"),
         ({"phi": np.linspace(0, 1e-300, 17)}, "'phi' should rise or fall"),
         ({"ns": np.inf}, "'ns' holds inf"),

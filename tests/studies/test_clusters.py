@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import pandas as pd
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
 import apfos
 from apfos._examples import example_text
@@ -114,3 +114,21 @@ def test_an_absent_scheduler_is_an_error(monkeypatch):
     monkeypatch.setattr("apfos_studies.cluster._SECONDS_TO_CONNECT", 0.2)
     with pytest.raises(apfos.InputError, match="no Dask scheduler answers"):
         apfos.study(apfos.example("noise"), scheduler=f"tcp://127.0.0.1:{free_port()}")
+
+
+def test_a_cluster_serves_as_a_client_and_stays_open():
+    problem = apfos.example("straight").updated({"study.sweep": {"equation.epsilon": [1e-2]}})
+    local = {"n_workers": 1, "processes": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", protocol="tcp", **local) as cluster:
+        for _ in range(2):
+            assert list(apfos.study(problem, client=cluster).runs["status"]) == ["converged"]
+    with pytest.raises(apfos.InputError, match="closed"):
+        apfos.study(problem, client=cluster)
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"client": "a name"}, {"client": 4}, {"scheduler": 4}, {"workers": "2"}]
+)
+def test_a_wrong_object_for_a_cluster_is_refused(wrong):
+    with pytest.raises(apfos.InputError, match=f"{next(iter(wrong))}: "):
+        apfos.study(apfos.example("noise"), **wrong)
