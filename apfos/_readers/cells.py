@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from apfos_core.support.messages import InputError
 
@@ -22,20 +22,29 @@ _MEND = "write every number with a decimal point and no other mark"
 class CellReader:
     """Reads the cells of one table, and watches that they agree on the decimal mark.
 
-    `thousands` holds the comma or point that is known to group the digits in each column, as a
-    cell such as 1,319.81 shows. A cell such as 1,319 is read right only once that is known, so a
-    table in which this reader finds such marks must be read again by one that is given them.
+    A cell such as 1,319 is read right only once another, such as 2,500.5, has shown what the mark
+    means. So if a reader finds any `thousands`, the table must be read again by one given those.
     """
 
     def __init__(self, thousands: Mapping[int, str] | None = None) -> None:
-        self.thousands = dict(thousands or {})
+        self._known = dict(thousands or {})
+        # The marks that some cell has between thousands, and the columns with a decimal comma.
+        self._grouping, self._comma_columns = set[str](), set[int]()
         # For each decimal mark, the first cell that uses or implies it.
         self._examples: dict[str, str] = {}
-        self._comma_is_decimal = False
+
+    def thousands(self, columns: Iterable[int]) -> dict[int, str]:
+        """The comma or point that groups the digits in each of these columns, where it is clear.
+
+        Programs write 1.250 whatever the locale, so a point needs evidence in its own column.
+        """
+        if "," in self._grouping:
+            return dict.fromkeys(columns, ",")
+        return dict.fromkeys(self._comma_columns, ".") if "." in self._grouping else {}
 
     def number(self, cell: str, column: int = 0) -> float | None:
         """The number in a cell, NaN if it is marked as missing, or None if it is other text."""
-        if column in self.thousands:
+        if column in self._known:
             return self._unusual(cell, column)
         try:
             value = float(cell)
@@ -51,7 +60,7 @@ class CellReader:
             raise InputError(
                 f"it has both '{comma}' and '{point}', so one mark may be for thousands; {_MEND}"
             )
-        if comma and not self._comma_is_decimal:
+        if comma and not self._comma_columns:
             raise InputError(
                 f"the comma in '{comma}' may be for decimals or for thousands; {_MEND}"
             )
@@ -69,24 +78,24 @@ class CellReader:
             return None
         for mark in _OTHER_MARK:
             if mark in text:
-                self._note(mark, text, is_certain=not grouped)
+                self._note(mark, text, column, is_certain=not grouped)
         return None if "_" in text else value
 
     def _is_clearly_grouped(self, grouped: re.Match[str], column: int) -> bool:
         """Only a lone comma or point before three digits could be a decimal mark."""
         mark = grouped["mark"]
         is_lone = mark in _OTHER_MARK and grouped[0].count(mark) == 1 and not grouped["decimal"]
-        return not is_lone or self.thousands.get(column) == mark
+        return not is_lone or self._known.get(column) == mark
 
     def _ungrouped(self, grouped: re.Match[str], column: int) -> float:
         mark = grouped["mark"]
-        if mark in _OTHER_MARK:
-            self.thousands.setdefault(column, mark)
+        self._grouping.add(mark)
         if decimal := grouped["decimal"] or _OTHER_MARK.get(mark):
-            self._note(decimal, grouped[0], is_certain=True)
+            self._note(decimal, grouped[0], column, is_certain=True)
         digits = re.sub(r"[^-+\d]", "", grouped["whole"])
         return float(f"{digits}.{grouped['fraction'] or 0}")
 
-    def _note(self, decimal: str, cell: str, is_certain: bool) -> None:
+    def _note(self, decimal: str, cell: str, column: int, is_certain: bool) -> None:
         self._examples.setdefault(decimal, cell)
-        self._comma_is_decimal |= is_certain and decimal == ","
+        if is_certain and decimal == ",":
+            self._comma_columns.add(column)

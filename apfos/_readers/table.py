@@ -47,23 +47,24 @@ def read_columns(path: Path, required: Sequence[str], optional: Sequence[str] = 
     """Rows are read one at a time, and only the numbers asked for are kept."""
     wanted, reader = (*required, *optional), CellReader()
     with blaming(path):
-        columns = _read_once(path, required, wanted, reader)
-        if reader.thousands:
-            reader = CellReader(reader.thousands)
-            columns = _read_once(path, required, wanted, reader)
+        columns, places = _read_once(path, required, wanted, reader)
+        if thousands := reader.thousands(places):
+            reader = CellReader(thousands)
+            columns, _ = _read_once(path, required, wanted, reader)
         reader.require_one_decimal_mark()
     return columns
 
 
 def _read_once(
     path: Path, required: Sequence[str], wanted: Sequence[str], reader: CellReader
-) -> Columns:
+) -> tuple[Columns, list[int]]:
+    """The columns, and their places in a row."""
     with _open_rows(path, HeaderSearch(required), wanted) as rows:
         found = {name: find_column(rows.header, name) for name in wanted}
         places = {name: place for name, place in found.items() if place is not None}
         if len(set(places.values())) < len(places):
             raise InputError(f"two of {', '.join(places)} match one column; rename the columns")
-        return _read(rows, places, reader)
+        return _read(rows, places, reader), list(places.values())
 
 
 @contextmanager

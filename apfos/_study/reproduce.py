@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from distributed import Client
-from distributed.deploy import Cluster as DaskCluster
+from distributed.deploy.cluster import Cluster as DaskCluster
 
 from apfos._examples import example
 from apfos._identify import identify

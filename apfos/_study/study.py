@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 from distributed import Client
-from distributed.deploy import Cluster as DaskCluster
+from distributed.deploy.cluster import Cluster as DaskCluster
 
 from apfos._spec.jobs import StudySettings
 from apfos._spec.load import load

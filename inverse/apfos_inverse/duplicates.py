@@ -14,7 +14,7 @@ def repeats(sets: Sequence[Measurements]) -> list[Mask]:
     alike = defaultdict(list)
     for k, each in enumerate(sets):
         alike[each.quantity, each.calibration, each.errors is None].append(k)
-    found = {}
+    found: dict[int, Mask] = {}
     for members in alike.values():
         tables = [_rows(sets[k]) for k in members]
         ends = np.cumsum([len(each) for each in tables])

@@ -13,7 +13,7 @@ import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, get_client, get_worker
 from distributed.comm.addressing import get_address_host
-from distributed.deploy import Cluster as DaskCluster
+from distributed.deploy.cluster import Cluster as DaskCluster
 
 from apfos_core.support.messages import InputError
 

@@ -94,7 +94,6 @@ def test_missing_values_keep_their_rows(read):
         ("x y phi\n1 2 3\n1 3\n", "row 3 has 2 cells under 3"),
         ("x;phi\n1;1,500\n", "decimals or for thousands"),
         ("x;phi\n0.5;1,500\n", "may be for thousands"),
-        ("x;phi\n1,500;1,319.81\n", "may be for thousands"),
         ("x;phi\n1.250;1.319,81\n", "may be for thousands"),
         ("x;phi\n1;1,319.81\n2;1.319,81\n", "may be for thousands"),
         ("x;phi\n1;0.500\n2;1.319,81\n", "may be for thousands"),
@@ -161,3 +160,8 @@ def test_bad_tables_from_python(table, cause):
 def test_marks_between_thousands_are_read_where_they_are_clear(cells, values, read):
     text = "x,phi\n" + "".join(f'{k},"{cell}"\n' for k, cell in enumerate(cells))
     assert read(text).values["phi"].tolist() == values
+
+
+@pytest.mark.parametrize("rows", ["1,500;1,319.81\n2.5;0", "1.500;1.319,81\n2,5;0"])
+def test_one_column_shows_how_another_marks_its_thousands(rows, read):
+    assert read(f"x;phi\n{rows}").values["x"].tolist() == [1500, 2.5]
