@@ -64,7 +64,7 @@ def measure(seed, seconds, pipe):
 
 def run(seeds, seconds, jobs):
     """Yield the result of each seed, as it ends."""
-    # A forked process inherits the modules that one small solve has loaded.
+    # A forked process inherits the modules that the small solve in `main` has loaded.
     can_fork = "fork" in multiprocessing.get_all_start_methods()
     context = multiprocessing.get_context("fork" if can_fork else "spawn")
     waiting, running = list(seeds)[::-1], {}
@@ -106,9 +106,7 @@ def verdict(result):
     if result["status"] == "crashed":
         return "crashed"
     is_converged = result["status"] == "converged"
-    # A run that stops short with an estimate of one or more claims no digit.
-    claims = is_converged or result["estimate"] < 1
-    if claims and is_understated(result["error"], result["estimate"], result["accuracy"]):
+    if is_understated(result["error"], result["estimate"], result["accuracy"]):
         return "wrong" if is_converged else "understated"
     if not is_converged:
         return "short"

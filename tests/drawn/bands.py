@@ -109,7 +109,7 @@ def fronts(dice):
     """Heating drives a front of latent heat across the surfaces, towards a cold wall."""
     shape = dice.pick(shapes.box, shapes.periodic_box, shapes.disc, shapes.annulus)(dice)
     lines, tolerance = fields.along(dice, shape), dice.decade(2, 3)
-    rate = shape.typical(shape.steepness(shape.r)) ** 2
+    rate = shape.typical_steepness**2
     law = kirchhoff.with_peak(kirchhoff.peak(dice, 0, 0.5), dice.scale(0.05, 0.5))
     end = rounded(dice.between(0.2, 0.6) / rate)
     source = rounded(6 * rate) * dice.pick(term(1), 2 * exp(-3 * shape.label))

@@ -85,7 +85,7 @@ class Case:
     def error(self, solution):
         """The relative L2 error. Of a periodic state's two parts, the worse one counts.
 
-        A transient that stopped early is judged up to the time that it reached.
+        A transient that stopped early is judged up to the time that it reached, if any.
         """
         if "frequency" in self.tables.get("time", {}):
             wave = solution.wave(self.points)
@@ -93,7 +93,7 @@ class Case:
         kept = np.ones(len(self.points), bool)
         if "time" in self.tables and solution.status != "converged":
             kept = self.points[:, -1] <= solution.summary["time"]["end"]
-        return self._gap(solution(self.points[kept]), kept) if kept.any() else np.nan
+        return self._gap(solution(self.points[kept]), kept) if kept.any() else 0.0
 
     def _gap(self, values, kept=slice(None)):
         exact, weights = self.exact[..., kept], self.weights[kept]

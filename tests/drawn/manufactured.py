@@ -73,7 +73,7 @@ def _phase(dice, shape, order):
         return order * first - dice.whole(0, 2) * second
     if not shape.has_axis:
         return order * dice.pick(*shape.angles)
-    size = rounded(order * shape.typical(shape.steepness(shape.r)))
+    size = rounded(order * shape.typical_steepness)
     return size * dice.pick(*names)
 
 
@@ -107,7 +107,7 @@ def harmonic(dice, design):
 
 
 def harmonic_in_flux(dice, design):
-    order = dice.order(min(_highest(design), 60 // max(design.lines.waves, 2)))
+    order = dice.order(min(_highest(design), 1 + 60 // max(design.lines.waves, 2)))
     size = dice.share(design.tolerance, 0.2)
     design.limit += size * cos(rounded(np.pi * order) * design.lines.flux)
     design.note(f"harmonic {order} in the flux of {size:.0e}", order * max(design.lines.waves, 1))
@@ -125,7 +125,7 @@ def spot(dice, design):
     width = dice.scale(max(shape.thinnest * 1.5, 0.06 if is_solid else 0.01), 0.2)
     unit = [dice.between(0.3, 0.7) for _ in shape.coordinates]
     middle, _ = shape.place(*unit)
-    reach = rounded(width / shape.typical(shape.steepness(shape.r)))
+    reach = rounded(width / shape.typical_steepness)
     squares, periodic = 0, shape.domain.get("periodic", ("zeta",))
     for k, (name, at) in enumerate(zip(shape.coordinates, middle, strict=True)):
         if name in periodic:
@@ -228,7 +228,7 @@ def _finished(dice, design):
         tables | {"boundary": boundary, "solver": {"tolerance": design.tolerance}},
         *sample(shape, design.marks, design.end),
         lambda points, _: phi(shape.at(points)),
-        shape.engines_for(design.waves, design.lines.are_simple and shape.name != "quadrilateral"),
+        shape.engines_for(design.waves, design.lines.are_simple),
     )
 
 

@@ -30,7 +30,7 @@ def start(dice, shape, digits, time=None):
     lines = (fields.crossing if is_crossed else fields.along)(dice, shape)
     epsilon = dice.pick(1e-11, 1e-12, 0.0) if shape.field else dice.epsilon()
     digits = min(digits, 5 if shape.field else 7, 6 if len(shape.coordinates) == 3 else 7)
-    steepness = shape.typical(shape.steepness(shape.r))
+    steepness = shape.typical_steepness
     # Lines that end on a wall of fixed φ leave the source no effect, which suits no problem in
     # time. At ε = 0 they could not join two such walls at all.
     may_hold = not is_crossed or (epsilon and not time)
@@ -104,9 +104,10 @@ def source_harmonic(dice, problem, where="source"):
         pattern = cos(order * shape.angles[-1])
         envelope = shape.label ** min(order, 4) if shape.has_axis else 1
         profile = rounded(problem.heating * max(share, 0.1)) * envelope
-        datum = (
-            Datum(where, profile, pattern, ()) if is_toroidal else Datum(where, profile * pattern)
-        )
+        datum = Datum(where, profile * pattern)
+        if is_toroidal:
+            # It resonates only through the surfaces' own harmonics, which halve with each order.
+            datum = Datum(where, profile, pattern, (), resonant=0.5**order)
         orders = (order,)
     else:
         orders, pattern, series = _harmonic(dice, shape)
@@ -204,14 +205,13 @@ def spot(dice, problem, where="source"):
         unit = dice.between(0.2, 0.75), dice.between(0.1, 0.9), 0.0
         problem.marks += [Mark(0, unit[0], width), Mark(1, unit[1], width)]
         middle, _ = shape.place(*unit[: len(shape.coordinates)])
-        reach = rounded(2 * width / shape.typical(shape.steepness(shape.r)))
+        reach = rounded(2 * width / shape.typical_steepness)
         pairs = zip(shape.coordinates, middle, strict=True)
         squares = sum((symbol(name) - rounded(at)) ** 2 for name, at in pairs if name != "zeta")
         profile, pattern, series = exp(-squares / reach**2), 1, (((), 1.0, 0.0),)
         if len(shape.angles) == 2:
             pattern, series = _angular_spot(dice, problem, 1, dice.scale(0.05, 0.5))
             series = series[:1]
-            problem.tolerance = max(problem.tolerance, 1e-3)
     else:
         width = min(width, 0.04) if shape.has_axis else max(width, shape.thinnest)
         breadth = dice.scale(0.4 if "end" in problem.time or shape.highest < 100 else 0.1, 0.6)
@@ -221,7 +221,9 @@ def spot(dice, problem, where="source"):
     r = (np.arange(200) + 0.5) / 200
     mean = series[0][1] * shape.over_surfaces(profile, r).sum() / shape.over_surfaces(1, r).sum()
     size = rounded(share * problem.heating / mean)
-    problem.data.append(Datum(where, size * profile, pattern, series))
+    problem.data.append(
+        Datum(where, size * profile, pattern, series, resonant=float("zeta" in shape.coordinates))
+    )
     problem.note(f"{where} spot {width:.0e} of {share:.0e}", 1 / width)
 
 

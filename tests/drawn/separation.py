@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from drawn.case import Case, Mark, panels, sample
+from drawn.dice import rounded
 from drawn.fields import Lines
 from drawn.formulas import PHI, Term, dot, term
 from drawn.radial import Elements, solve_held
@@ -33,6 +34,7 @@ class Datum:
 
     The profile depends on r alone, except on a shaped domain. The `series` lists the pattern's
     harmonics, as their orders m, their amplitude and their phase δ. By default it is the number 1.
+    In a torus, `resonant` bounds the share of the datum that is in step with the field's lines.
     """
 
     where: str
@@ -40,6 +42,7 @@ class Datum:
     pattern: Term | float = 1
     series: tuple = (((), 1.0, 0.0),)
     signal: Signal | None = None
+    resonant: float = 0.0
 
     @property
     def formula(self):
@@ -97,6 +100,10 @@ class Separable:
         ends = panels([each for each in marks if each.axis == 0], max(10, self.radial_waves))
         degrees = _DEGREES_IN_TIME if end else _DEGREES
         answers = cache(lambda fine: _Answer(self, ends, degrees[fine]))
+        # The tolerance is kept well above what the answer leaves out.
+        neglected = self._neglected(points, weights)
+        while self.tolerance < min(10 * neglected, 1e-2):
+            self.tolerance = rounded(10 * self.tolerance)
         return Case(
             ", ".join([self.shape.name, self.lines.name, *self.notes]),
             self._tables(),
@@ -104,7 +111,7 @@ class Separable:
             weights,
             lambda at, fine: answers(fine)(at),
             self.shape.engines_for(self.waves, self.lines.are_simple),
-            self._neglected(points, weights),
+            neglected,
         )
 
     def _total(self, where):
@@ -159,13 +166,13 @@ class Separable:
         if not self.shape.field:
             return 0.0
         at = self.shape.at(points)
-        sources = sum(np.abs((datum.profile * term(datum.pattern))(at)) for datum in self.data)
-        ratio = sources / self.heating / self.conductivity(at) + 0 * weights
-        size = 1 + np.sqrt(np.average(ratio**2, weights=weights))
-        steepness = self.shape.typical(self.shape.steepness(self.shape.r))
-        small = self.epsilon * (self.shape.connection * steepness) ** 2
-        is_resonant = any("zeta" in datum.formula.symbols for datum in self.data)
-        return float(size * (10 * small + is_resonant * 30 * small**0.625))
+        small = self.epsilon * (self.shape.connection * self.shape.typical_steepness) ** 2
+        bound = 10 * small
+        for datum in self.data:
+            ratio = (datum.formula / self.heating / self.conductivity)(at) + 0 * weights
+            size = np.sqrt(np.average(ratio**2, weights=weights))
+            bound += size * (10 * small + 30 * datum.resonant * small**0.625)
+        return float(bound)
 
 
 class _Answer:

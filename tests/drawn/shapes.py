@@ -96,6 +96,11 @@ class Shape:
         """The mean of a formula on the surface r = 1/2."""
         return float((self.over_surfaces(formula, [0.5]) / self.over_surfaces(1, [0.5]))[0])
 
+    @property
+    def typical_steepness(self):
+        """A typical |∇r|, which is one over the domain's width."""
+        return self.typical(self.steepness(self.r))
+
     def engines_for(self, waves, follows_lines):
         """The engines that suit data with so many waves across the domain.
 
