@@ -1,9 +1,10 @@
 """A solve as one operation that PyTorch or TensorFlow can differentiate."""
 
 import os
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,14 +16,19 @@ from apfos._spec.functions import Varied
 from apfos._spec.load import load
 from apfos._spec.problem import Problem
 from apfos_core.arrays import Array
+from apfos_core.backend import Backend
 from apfos_core.diagnostics.well_posed import require_conditions, require_well_posed
-from apfos_core.drivers.parametric import Parametric, TrialSolution, state_of
+from apfos_core.drivers.parametric import Parametric, SteadyTrial, TrialSolution, state_of
 from apfos_core.drivers.refinement import candidates
+from apfos_core.drivers.tangents import LEEWAY, Derivatives, resolve_derivatives
 from apfos_core.evolution.parametric import parametric
+from apfos_core.functions.base import Values
 from apfos_core.functions.profile import ParameterProfile
+from apfos_core.host_calls import HostFunction, Linearisation
 from apfos_core.physics.equation import State
 from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.sensitivity import require_differentiable
+from apfos_core.residuals.temperature import Temperature
 from apfos_core.support.messages import InputError, suggestion, warn
 
 # The discretisation stays until the error has grown by this factor, so φ is smooth meanwhile.
@@ -42,16 +48,72 @@ def differentiable(
 
     Returns:
         A function that takes parameters by name, as float64 tensors, and gives φ at the points.
-        Its `error_estimate` is that of the last call, and its `places(name, count)` says where a
-        profile's values stand. The backward pass is one adjoint solve.
+        It has first derivatives in both modes, and refuses second ones. Its `error_estimate` is
+        that of the last solve, its `derivative_errors` are those of the last derivative by name,
+        and its `places(name, count)` says where a profile's values stand.
     """
     return Differentiable(problem if isinstance(problem, Problem) else load(problem), points)
 
 
+class _Checked(NamedTuple):
+    """A solution whose derivatives are resolved, and a function that gives its tangents."""
+
+    trial: TrialSolution
+    tangents: Callable[[], list[Temperature]]
+
+
+@dataclass
+class _Jacobian(Linearisation):
+    """That of one call, at its `points`. Nothing is computed until a derivative is asked for."""
+
+    check: Callable[[], _Checked]
+    values: Values
+    shapes: list[tuple[int, ...]]
+    points: Array
+    backend: Backend
+
+    def __call__(self, cotangent: Array) -> list[Array]:
+        with self.backend.on_device():
+            if isinstance(trial := self._checked.trial, SteadyTrial):
+                found = trial.gradients(self._rows, cotangent.ravel(), self.values)
+                gradients = list(found.values())
+            else:
+                ends = np.cumsum([np.size(each) for each in self.values.values()])
+                gradients = np.split(self._columns @ cotangent.ravel(), ends[:-1])
+        return list(map(np.reshape, gradients, self.shapes))
+
+    def push_forward(self, tangents: Sequence[Array]) -> Array:
+        with self.backend.on_device():
+            change = np.concatenate([each.ravel() for each in tangents]) @ self._columns
+        return np.asarray(change.reshape(self.points.shape[:-1]))
+
+    @property
+    def _rows(self) -> Array:
+        return self.points.reshape(-1, self.points.shape[-1])
+
+    @cached_property
+    def _checked(self) -> _Checked:
+        return self.check()
+
+    @cached_property
+    def _columns(self) -> Array:
+        """The derivative of φ at the points, with a row for each number and each node."""
+        return np.array([each.phi(self._rows) for each in self._checked.tangents()])
+
+
+def _key(values: Values) -> tuple[str, ...]:
+    """A model serves for one choice of the parameters that are varied, as numbers or profiles."""
+    return tuple(f"{name}{np.ndim(each)}" for name, each in values.items())
+
+
 class Differentiable:
-    """Its backward pass is one adjoint solve. `error_estimate` is that of the last call.
+    """φ at fixed points, as a function of parameters that are given by name.
 
     A profile in `fit.unknowns` takes two or more values, at evenly spaced `places`.
+
+    Attributes:
+        error_estimate: The relative L2 error of φ in the last solve.
+        derivative_errors: The same for the last derivative in each parameter, by name.
     """
 
     def __init__(self, problem: Problem, points: ArrayLike) -> None:
@@ -67,6 +129,8 @@ class Differentiable:
         if equation.span:
             require_within(self._points[:, -1], equation.end, some_points)
         self._models: dict[tuple[str, ...], Parametric] = {}
+        self._derivatives: dict[tuple[str, ...], Derivatives] = {}
+        self.derivative_errors: dict[str, float] = {}
         self._start: State | None = None
         self.error_estimate = np.nan
 
@@ -78,9 +142,8 @@ class Differentiable:
                     f"there is no parameter {name!r:.60} to vary; {suggestion(name, known)}"
                 )
         names = tuple(sorted(parameters))
-        return self._backend.host_operation(
-            partial(self._forward, names), [parameters[each] for each in names]
-        )
+        function = HostFunction(partial(self._forward, names), self._shape)
+        return self._backend.host_operation(function, [parameters[each] for each in names])
 
     def places(self, name: str, count: int) -> Array:
         """Where a profile's `count` values stand."""
@@ -90,27 +153,44 @@ class Differentiable:
         assert isinstance(profile, ParameterProfile)
         return np.linspace(*profile.span, count)
 
-    def _forward(
-        self, names: tuple[str, ...], arrays: list[Array]
-    ) -> tuple[Array, Callable[[Array], list[Array]]]:
+    def _forward(self, names: tuple[str, ...], arrays: list[Array]) -> tuple[Array, Linearisation]:
         varied = self._varied(dict(zip(names, arrays, strict=True)))
+        values = {name: each.values for name, each in varied.items()}
         with self._backend.on_device():
-            trial = self._solve(varied)
+            model, trial = self._solve(varied)
         self.error_estimate, self._start = trial.error, state_of(trial.temperature)
         if trial.error > _DRIFT * self._problem.solver.tolerance:
             warn(f"the solve stopped short, with an estimated error of {trial.error:.1e}")
+        jacobian = _Jacobian(
+            partial(self._for_derivatives, values, model, trial),
+            values,
+            [each.shape for each in arrays],
+            self._points.reshape(*self._shape, -1),
+            self._backend,
+        )
+        return trial.temperature.phi(self._points).reshape(self._shape), jacobian
 
-        def pullback(cotangent: Array) -> list[Array]:
-            with self._backend.on_device():
-                gradients = trial.gradients(
-                    self._points, cotangent.ravel(), {name: varied[name].values for name in names}
-                )
-            return [
-                gradients[name].reshape(each.shape)
-                for name, each in zip(names, arrays, strict=True)
-            ]
-
-        return trial.temperature.phi(self._points).reshape(self._shape), pullback
+    def _for_derivatives(self, values: Values, model: Parametric, trial: TrialSolution) -> _Checked:
+        """A solution at the values whose derivatives are resolved, and whose model is then kept."""
+        key, solver = _key(values), self._problem.solver
+        checked, tangents = self._derivatives.get(key), None
+        # Another call's derivatives may have refined the model since this call was made.
+        if checked and checked.model is not model and checked.model is self._models[key]:
+            other = checked.model.solve(values, state_of(trial.temperature))
+            if self._serves(checked.model, other):
+                model, trial = checked.model, other
+        if not (checked and checked.model is model and checked.hold_at(values, trial)):
+            checked, trial, tangents = resolve_derivatives(model, trial, values, solver.goal)
+            self._derivatives[key], self._models[key] = checked, checked.model
+        self.derivative_errors = dict(checked.errors)
+        for name, error in checked.errors.items():
+            if error >= 1:
+                warn(f"the derivative in {name} is not resolved, and may have no correct digit")
+            elif error > LEEWAY * solver.tolerance:
+                warn(f"the derivative in {name} has an estimated error of {error:.1e}")
+        if tangents is None:
+            return _Checked(trial, partial(trial.tangents, values, checked.reaches))
+        return _Checked(trial, tangents.copy)
 
     def _varied(self, given: dict[str, Array]) -> dict[str, Varied]:
         varied = {}
@@ -130,21 +210,22 @@ class Differentiable:
                 varied[name] = Varied(values.copy(), unknown.over, unknown.positive)
         return varied
 
-    def _solve(self, varied: dict[str, Varied]) -> TrialSolution:
+    def _serves(self, model: Parametric, trial: TrialSolution) -> bool:
+        return trial.error <= _DRIFT * max(self._problem.solver.tolerance, min(model.error, 0.1))
+
+    def _solve(self, varied: dict[str, Varied]) -> tuple[Parametric, TrialSolution]:
         solver, values = self._problem.solver, {name: each.values for name, each in varied.items()}
-        key = tuple(f"{name}{each.ndim}" for name, each in values.items())
+        key = _key(values)
         if (model := self._models.get(key)) is None:
             model = self._first_model(varied)
-        elif (trial := model.solve(values, self._start)).error <= _DRIFT * max(
-            solver.tolerance, min(model.error, 0.1)
-        ):
-            return trial
+        elif self._serves(model, trial := model.solve(values, self._start)):
+            return model, trial
         else:
             model = model.refined(values, solver.tolerance, solver.max_seconds, None)
         if model.error >= 1:
             raise InputError(f"no solution was found at these parameters. {model.status.advice}")
         self._models[key] = model
-        return model.solve(values, state_of(model.temperature))
+        return model, model.solve(values, state_of(model.temperature))
 
     def _first_model(self, varied: dict[str, Varied]) -> Parametric:
         solver, built = self._problem.solver, build(self._problem, varied)

@@ -4,15 +4,15 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self, TypeAlias, TypeVar
 
-from apfos_core.arrays import Array, Derivative
+from apfos_core.arrays import Derivative
 from apfos_core.backend import Backend, Tensor
+from apfos_core.host_calls import HostFunction as HostFunction
 from apfos_core.jets import Jet, Layer, activate, affine, highest_order
 from apfos_core.support.messages import InputError
 
 Elementwise: TypeAlias = Literal["tanh", "sin", "exp", "sqrt"]
 #: From a cotangent of a function's value to the gradient for each of its arguments.
 Pullback: TypeAlias = Callable[[Tensor], list[Tensor]]
-HostFunction: TypeAlias = Callable[[list[Array]], tuple[Array, Callable[[Array], list[Array]]]]
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -57,6 +57,9 @@ class AutodiffBackend(Backend):
         """A function of host arrays, as one operation on the user's own tensors. It is optional.
 
         The function gives a value and its pullback, by which the framework differentiates it.
+        Each gradient must use the pullback of its own call, whatever has been called since. For
+        the forward mode, the pullback also has a `push_forward`. A second derivative in the
+        arguments must raise an error, and never pass for zero.
         """
         raise InputError(f"solver.backend: {type(self).__name__} offers no host_operation")
 

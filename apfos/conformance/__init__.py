@@ -11,7 +11,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from apfos.conformance import arrays, derivatives
+from apfos.conformance import arrays, derivatives, host
 from apfos.conformance.cases import CASES, OPTIMISERS
 
 __all__ = ["AGREEMENT", "ARRAYS", "AUTODIFF", "Check"]
@@ -42,6 +42,7 @@ ARRAYS = [
 AUTODIFF = [
     Check(derivatives.elementwise),
     Check(derivatives.single_precision),
+    Check(host.host_operation),
     *(
         Check(each, (case,))
         for case in CASES

@@ -4,8 +4,9 @@ Time is searched as a coordinate is for layers. Each part of a formula that depe
 one signal, and each whole function at a few points is some more.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,6 +24,10 @@ from apfos_core.residuals.scheme import Formulation
 # Of a callable, this many even samples are all that is known, at so many points.
 _SAMPLES, _POINTS = 1025, 16
 _SEEN = 0.05  # Of a signal's range: if a step's nodes miss less, its own estimate sees the rest.
+# Steps that were planned for other values may miss this many times as much, and may each lose this
+# share of the tolerance, before it counts. Or the least change would call for a new plan.
+_LEEWAY, _LOST_IN_A_STEP = 2.0, 0.1
+_TINY = 1e-300  # In place of the size of a signal that is zero.
 _SAME_TIME = 1e-11  # Of the whole run.
 # No quadrature is sure to meet a narrower feature, and no mesh follows one that moves.
 _THINNEST_MOVING = 0.004
@@ -60,6 +65,9 @@ class Signals:
             values = self._values(self.nodes)
             self._ranges = np.ptp(values, axis=0) + _SAME_TIME * np.abs(values).max(axis=0)
             self._integrals = np.gradient(self.nodes) @ np.abs(values)
+            self._sizes = np.hypot.reduce(
+                values * np.sqrt(np.gradient(self.nodes) / self._end)[:, None]
+            )
         if self._moving:
             self.unresolved = self._thin_and_moving(formulation)
 
@@ -79,12 +87,38 @@ class Signals:
             end = start + (end - start) / 1.5
         return end
 
-    @np.errstate(all="ignore")
+    def missed_share(
+        self, ends: Sequence[float], nodes: Array, basis: Signal, tolerance: float
+    ) -> float:
+        """The share of any signal that steps with these `ends` pass over, beyond what they may.
+
+        It stands for a relative error of φ that the steps' own estimates cannot see. φ adds up a
+        signal where it is slow to respond and follows it where it is quick, so both the integral
+        of what is missed and its root mean square count.
+        """
+        if not self._signals:
+            return 0.0
+        lost, squares = np.zeros((2, len(self._ranges)))
+        for start, end in pairwise([0.0, *ends]):
+            missed, weights = self._missed(start, end, nodes, basis)
+            own = np.abs(weights @ missed) / self._integrals.clip(_TINY)
+            lost += own * (own > _LOST_IN_A_STEP * tolerance)
+            is_unseen = np.abs(missed).max(axis=0) > _LEEWAY * _SEEN * self._ranges
+            squares += is_unseen * (weights @ (missed / self._sizes.clip(_TINY)) ** 2) / self._end
+        return float(np.maximum(lost, np.sqrt(squares)).max())
+
     def _is_met(
         self, start: float, end: float, nodes: Array, basis: Signal, tolerance: float
     ) -> bool:
         if not self._signals:
             return True
+        missed, weights = self._missed(start, end, nodes, basis)
+        is_seen = np.abs(missed).max(axis=0) <= _SEEN * self._ranges
+        return bool((is_seen & (np.abs(weights @ missed) <= tolerance * self._integrals)).all())
+
+    @np.errstate(all="ignore")
+    def _missed(self, start: float, end: float, nodes: Array, basis: Signal) -> tuple[Array, Array]:
+        """Each signal less its interpolant, at n times in a step (n, k), and the times' weights."""
         inside = self.nodes[(self.nodes > start) & (self.nodes < end)]
         edges = np.union1d(np.linspace(start, end, 5), inside)
         shares, weights = axis_rule(Axis.BOUNDED, 4)
@@ -93,9 +127,7 @@ class Signals:
         times = times.clip(start + margin, end - margin)
         seen = self._values(np.minimum(start + (end - start) * nodes, end - margin))
         missed = self._values(times) - basis((times - start) / (end - start)) @ seen
-        lost = np.abs(np.outer(np.diff(edges), weights).ravel() @ missed)
-        is_seen = np.abs(missed).max(axis=0) <= _SEEN * self._ranges
-        return bool((is_seen & (lost <= tolerance * self._integrals)).all())
+        return missed, np.outer(np.diff(edges), weights).ravel()
 
     def _values(self, times: Array) -> Array:
         values = np.hstack([each(times) for each in self._signals])

@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 
 from apfos_core.arrays import Array
-from apfos_core.diagnostics.evidence import NO_DIGIT
+from apfos_core.diagnostics.evidence import NEGLIGIBLE_PHI, NO_DIGIT
+from apfos_core.diagnostics.layers import find_layers
 from apfos_core.drivers.newton import Newton
 from apfos_core.drivers.refinement import adapt
 from apfos_core.engines.base import Discretisation, Engine, Estimate, Job, LinearSystem
@@ -18,6 +19,7 @@ from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.physics.equation import State
 from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.functional import Load
+from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.sensitivity import Sensitivity
 from apfos_core.residuals.state import Computed
 from apfos_core.residuals.temperature import Temperature
@@ -26,6 +28,8 @@ from apfos_core.residuals.temperature import Temperature
 NUDGE = 1e-6
 # The iteration may leave this share of the discretisation's error, or of the least that counts.
 _SHARE_OF_ERROR, _LEAST_ERROR = 0.1, 1e-7
+# Where nothing shows otherwise, an error is taken to be this many times its residual.
+_UNCALIBRATED = 30.0
 
 
 class Parametric:
@@ -45,17 +49,21 @@ class Parametric:
         engine, self._initial = self.estimate.engine, initial
         self._job, self._kinds = job, kinds[kinds.index(type(engine)) :]
         self.error, self.status = self.estimate.error, self.estimate.status
-        self.temperature = self.estimate.temperature
+        self.temperature, self.tolerance = self.estimate.temperature, job.goal.tolerance
 
     def refined(
         self, values: Values, tolerance: float, seconds: float, start: State | None
     ) -> Self:
+        """A model that meets this tolerance at these values."""
         formulation = formulate(self._job.formulation.equation.with_values(values), self._initial)
         goal = replace(self._job.goal, tolerance=tolerance, seconds=seconds)
         job = replace(self._job, formulation=formulation, goal=goal, start=start)
-        return type(self)(
-            job, self._kinds, self._initial, self.estimate.engine if self.estimate else None
-        )
+        if _layout(formulation) == _layout(self._job.formulation):
+            earlier = self.estimate.engine if self.estimate else None
+            return type(self)(job, self._kinds, self._initial, earlier)
+        # A mesh that was fitted to other layers is a poor start, and its engine may not suit these.
+        kinds = [each for each in self._kinds if each.suits(job)] or self._kinds[-1:]
+        return type(self)(job, kinds, self._initial)
 
     def solve(self, values: Values, start: State | None) -> "TrialSolution":
         job, on = self._at(values, start), self.discretisation
@@ -97,35 +105,46 @@ class Parametric:
     def _error_of(self, system: LinearSystem) -> float:
         """It goes with the residual, against the size of φ."""
         inside = system.quadratures[0]
-        sizes = [
-            inside.norm(each.phi_at(inside)) for each in (self.temperature, system.temperature)
-        ]
-        growth = system.residual * sizes[0] / (self._residual * sizes[1] or np.inf)
-        return self.error * max(growth, 1) if np.isfinite(sizes[1]) else NO_DIGIT
+        usual, size = (size_of(each, inside) for each in (self.temperature, system.temperature))
+        return grown_error(self.error, self._residual / usual, system.residual / size)
+
+
+def size_of(temperature: Temperature, points: Quadrature) -> float:
+    """The root mean square of φ, in units of φ̂. It is never quite zero, so it can divide."""
+    size = points.norm(temperature.phi_at(points)) / temperature.formulation.scales.temperature
+    return max(size, NEGLIGIBLE_PHI) if np.isfinite(size) else np.nan
+
+
+def grown_error(error: float, residual_then: float, residual_now: float) -> float:
+    """A relative error at other values, from one that is known and the two relative residuals."""
+    # A solution with no error at all, such as φ = 0, gives no factor from a residual to an error.
+    factor = error / residual_then if error and residual_then else _UNCALIBRATED
+    grown = factor * residual_now
+    return min(max(grown, error), NO_DIGIT) if np.isfinite(grown) else NO_DIGIT
 
 
 class TrialSolution(ABC):
-    """One solution, with its estimated relative L2 `error`."""
+    """One solution, with its estimated relative L2 `error`.
+
+    Its `quadratures`, and in a transient the `times` between its steps, crowd where it is finest.
+    """
 
     temperature: Temperature
     error: float
+    quadratures: list[Quadrature]
+    times: Array | None = None
 
     @abstractmethod
     def nudged(self, values: Values, rates: Values) -> list[Temperature]:
         """To first order, at each of `nudged_values`."""
 
-    def gradients(self, points: Array, weights: Array, values: Values) -> Mapping[str, Array]:
-        """Of `weights` · φ at the points, which here takes one tangent for each value."""
-        site = Quadrature.at(self.temperature.geometry, points)
-        rates = {k: np.abs(v) + (v == 0) for k, v in values.items()}
-        phi = self.temperature.phi_at(site)
-        slopes = iter(
-            [weights @ (each.phi_at(site) - phi) / NUDGE for each in self.nudged(values, rates)]
-        )
-        return {
-            k: np.fromiter(slopes, float, each.size).reshape(each.shape) / each
-            for k, each in rates.items()
-        }
+    @abstractmethod
+    def tangents(self, values: Values, reaches: Values) -> list[Temperature]:
+        """The derivative of φ in each number, and in each node of a profile. Each has no flux.
+
+        The data are nearly linear in each value over its change in `reaches`, which sets the
+        step wherever a difference must be taken.
+        """
 
 
 class SteadyTrial(TrialSolution):
@@ -135,9 +154,13 @@ class SteadyTrial(TrialSolution):
         self, on: Discretisation, system: LinearSystem, temperature: Temperature, error: float
     ) -> None:
         self._on, self._system, self.temperature, self.error = on, system, temperature, error
+        self.quadratures = system.quadratures
 
     def nudged(self, values: Values, rates: Values) -> list[Temperature]:
-        loads = parameter_loads(self._sensitivity, values, rates)
+        loads = [
+            {key: rate * each for key, each in load.items()}
+            for load, rate in zip(self._loads(values), flat(values, rates), strict=True)
+        ]
         moved = nudged_values(values, rates)
         formulation, state = self.temperature.formulation, state_of(self.temperature)
         models = self._system.nudged(loads, NUDGE)
@@ -149,17 +172,40 @@ class SteadyTrial(TrialSolution):
             return [replace(state, temperature=each).owning(each) for each in found]
         return found
 
+    def tangents(self, values: Values, reaches: Values) -> list[Temperature]:
+        formulation, model = without_offset(self.temperature.formulation), self._system.solution
+        return [
+            Temperature(formulation, model.with_vector(each))
+            for each in self._system.responses(self._loads(values))
+        ]
+
     def gradients(self, points: Array, weights: Array, values: Values) -> Mapping[str, Array]:
-        """By one adjoint solve."""
+        """The gradient of `weights` · φ at the points, in each value, by one adjoint solve."""
         formulation = self.temperature.formulation
         reference = formulation.geometry.to_reference(points).clip(0, 1)
         gradient = self._on.transposed_values(reference, weights * formulation.scales.temperature)
         adjoint = self._system.solve_adjoint(gradient)
         return {name: self._sensitivity.gradient(name, adjoint) for name in values}
 
+    def _loads(self, values: Values) -> list[Load]:
+        return [load for name in values for load in self._sensitivity.loads(name)]
+
     @cached_property
     def _sensitivity(self) -> Sensitivity:
         return Sensitivity(self.temperature, self._system.quadratures)
+
+
+def _layout(formulation: Formulation) -> list[object]:
+    """Where the data have features that a mesh must be fitted to, to a few digits."""
+    if (layers := find_layers(formulation)).suit_one_basis:
+        return []
+    contours = [(each.label, each.kind, f"{each.value:.3g}") for each in layers.contours]
+    return [*contours, *(each.place.round(3).tolist() for each in layers.foci)]
+
+
+def without_offset(formulation: Formulation) -> Formulation:
+    """The formulation in which to read a change in φ̂ as a change in φ."""
+    return replace(formulation, scales=replace(formulation.scales, offset=0.0))
 
 
 def nudged_values(values: Values, rates: Values) -> list[Values]:
@@ -171,13 +217,9 @@ def nudged_values(values: Values, rates: Values) -> list[Values]:
     ]
 
 
-def parameter_loads(sensitivity: Sensitivity, values: Values, rates: Values) -> list[Load]:
-    """For each of those, over NUDGE."""
-    return [
-        {key: rate * each for key, each in load.items()}
-        for name in values
-        for load, rate in zip(sensitivity.loads(name), np.ravel(rates[name]), strict=True)
-    ]
+def flat(values: Values, rates: Values) -> Array:
+    """The rate of each number and each node, in the order of the values."""
+    return np.concatenate([np.ravel(rates[name]) for name in values])
 
 
 def state_of(temperature: Temperature | None) -> State | None:

@@ -13,12 +13,16 @@ import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.diagnostics.evidence import NO_DIGIT
+from apfos_core.diagnostics.signals import Signals
 from apfos_core.drivers.parametric import (
     NUDGE,
     Parametric,
     TrialSolution,
+    flat,
+    grown_error,
     nudged_values,
-    parameter_loads,
+    size_of,
+    without_offset,
 )
 from apfos_core.engines.base import Engine, Estimate, Job
 from apfos_core.evolution.coupled import HeldSystem, Mismatch, Settled, added, stage_of
@@ -40,7 +44,7 @@ from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.physics.equation import Inertia, State, probes_of
 from apfos_core.residuals.functional import FLUX, Load, stacked
 from apfos_core.residuals.scheme import Formulation
-from apfos_core.residuals.sensitivity import Sensitivity
+from apfos_core.residuals.sensitivity import InitialSlope, Sensitivity
 from apfos_core.residuals.temperature import Temperature, VectorModel
 
 # The iteration may leave this share of the model's error, or at most this of a tangent.
@@ -73,24 +77,43 @@ class _SteppedModel(Parametric):
 
     def solve(self, values: Values, start: State | None) -> TrialSolution:
         formulation = self._at(values, None).formulation
-        precision = _SHARE_OF_ERROR * min(self.error, self._job.goal.tolerance)
-        steps, temperature, in_time = self._march(formulation, precision)
-        size, usual = (_size(each) for each in (temperature, self.temperature))
-        growth = _residual_of(steps, formulation) * usual / (self._residual * size or np.inf)
-        error = float(np.hypot(in_time / (size or np.inf), self._in_space * max(growth, 1)))
+        tolerance = self._job.goal.tolerance
+        precision = _SHARE_OF_ERROR * min(self.error, tolerance)
+        steps, temperature, in_time, points = self._march(formulation, precision)
+        probes = probes_of(formulation.equation)
+        size, usual = (size_of(each, probes) for each in (temperature, self.temperature))
+        residuals = self._residual / usual, _residual_of(steps, formulation) / size
+        error = float(np.hypot(in_time / size, grown_error(self._in_space, *residuals)))
+        error += self._missed_in_time(formulation)
         error = max(error, self.error) if np.isfinite(error) else NO_DIGIT
-        return _SteppedTrial(steps, temperature, error, self._job.goal.tolerance)
+        return _SteppedTrial(steps, temperature, error, tolerance, points)
 
     def sketch(self, values: Values, start: State | None) -> Temperature | None:
-        _, temperature, error = self._march(self._at(values, None).formulation, _SHARE_OF_ERROR)
+        _, temperature, error, _ = self._march(self._at(values, None).formulation, _SHARE_OF_ERROR)
         return temperature if np.isfinite(error) else None
+
+    def _missed_in_time(self, formulation: Formulation) -> float:
+        """The share of the data that falls between the planned stages, which no step can see."""
+        functions = (each for each, _ in formulation.equation.functions())
+        if not any(each.is_timed and len(each.parameters) > 1 for each in functions):
+            return 0.0
+        if (signals := Signals(formulation)).unresolved:
+            return NO_DIGIT
+        method, ends = radau(len(self._plan[0].stages)), [each.end for each in self._plan]
+        return signals.missed_share(ends, method.nodes, method.basis, self._job.goal.tolerance)
 
     def _march(
         self, formulation: Formulation, precision: float
-    ) -> tuple[list[Step], Temperature, float]:
-        """With the error of φ̂ in time, which is infinite if a step did not settle."""
+    ) -> tuple[list[Step], Temperature, float, list[Quadrature]]:
+        """Take the planned steps.
+
+        Returns:
+            The steps, the whole solution, the error of φ̂ in time, which is infinite if a step did
+            not settle, and the points of the finest discretisation.
+        """
         stepper, first = Stepper(formulation, self._job.goal.tolerance), initial_field(formulation)
         steps, squares, largest = [], 0.0, np.zeros(1)
+        finest: list[Quadrature] = []
         for planned in self._plan:
             assert planned.on
             span, method = (planned.start, planned.end), radau(len(planned.stages))
@@ -100,6 +123,8 @@ class _SteppedModel(Parametric):
 
             attempt = stepper.attempt(planned.on, planned.basis, method, span, first, allowed)
             steps.append(attempt.step)
+            if not finest or len(attempt.held.weights) > len(finest[0].weights):
+                finest = attempt.held.quadratures
             if not attempt.settled.is_met:
                 squares = np.inf
                 break
@@ -107,13 +132,7 @@ class _SteppedModel(Parametric):
             first = attempt.step.stages[-1].phi_at
             squares = squares + (span[1] - span[0]) * attempt.error**2
         temperature = stepped(formulation, StepList(steps), stepper.bounds)
-        return steps, temperature, float(np.sqrt(squares / steps[-1].end))
-
-
-def _size(temperature: Temperature) -> float:
-    """Of φ over space and time, in units of φ̂."""
-    probes = probes_of(temperature.formulation.equation)
-    return probes.norm(temperature.phi_at(probes)) / temperature.formulation.scales.temperature
+        return steps, temperature, float(np.sqrt(squares / steps[-1].end)), finest
 
 
 def _with_firsts(steps: list[Step], formulation: Formulation) -> list[tuple[Step, Field]]:
@@ -137,12 +156,47 @@ class _SteppedTrial(TrialSolution):
     temperature: Temperature
     error: float
     tolerance: float
+    quadratures: list[Quadrature]
+
+    def __post_init__(self) -> None:
+        self.times = np.array([0, *(each.end for each in self.steps)])
 
     def nudged(self, values: Values, rates: Values) -> list[Temperature]:
-        formulation = self.temperature.formulation
-        moved = [formulation.with_values(each) for each in nudged_values(values, rates)]
-        stepper, found = Stepper(formulation, self.tolerance), [StepList() for _ in moved]
-        starts, scales = list(map(initial_field, moved)), formulation.scales
+        formulation, found = self.temperature.formulation, []
+        bounds = Stepper(formulation, self.tolerance).bounds
+        for moved, changes, rate in zip(
+            nudged_values(values, rates), self._changes(values), flat(values, rates), strict=True
+        ):
+            steps = [
+                replace(step, stages=list(map(partial(_nudged, rate), step.stages, own.stages)))
+                for step, own in zip(self.steps, changes, strict=True)
+            ]
+            found.append(stepped(formulation.with_values(moved), StepList(steps), bounds))
+        return found
+
+    def tangents(self, values: Values, reaches: Values) -> list[Temperature]:
+        whole = without_offset(self.temperature.formulation)
+        return [
+            stepped(
+                replace(whole, equation=replace(whole.equation, initial=first)),
+                StepList(steps),
+                None,
+            )
+            for first, steps in zip(self._first_slopes(values), self._changes(values), strict=True)
+        ]
+
+    def _first_slopes(self, values: Values) -> list[Function]:
+        equation = self.temperature.formulation.equation
+        return [
+            InitialSlope(equation, name, node)
+            for name, each in values.items()
+            for node in range(np.size(each))
+        ]
+
+    def _changes(self, values: Values) -> list[list[Step]]:
+        """For each number and each node, the steps with the derivatives of their stages."""
+        formulation, firsts = self.temperature.formulation, self._first_slopes(values)
+        stepper, found = Stepper(formulation, self.tolerance), [list[Step]() for _ in firsts]
         known: tuple[Quadrature, Array] | None = None
         for step, first in _with_firsts(self.steps, formulation):
             assert step.on
@@ -151,18 +205,17 @@ class _SteppedTrial(TrialSolution):
                 step.on, method.rate / length, step.stages[len(method) // 2].formulation, first
             )
             inside = held.quadratures[0]
-            if known is None or known[0] is not inside:
-                rises = np.array([each(inside) for each in starts]) - first(inside)
-                known = inside, rises / (NUDGE * scales.temperature)
-            parts = list(self._tangents(held, step, first, known[1], values, rates))
+            if known is None:
+                rises = np.array([each(inside.points) for each in firsts])
+                known = inside, rises / formulation.scales.temperature
+            elif known[0] is not inside:
+                known = inside, np.array([each[-1].stages[-1].scaled_phi(inside) for each in found])
+            parts = list(self._tangents(held, step, first, known[1], values))
             known = inside, np.concatenate([each.values[None][-1] for each in parts])
             vectors = np.concatenate([each.vectors for each in parts], axis=1).swapaxes(0, 1)
             for steps, own in zip(found, vectors, strict=True):
-                steps.append(replace(step, stages=list(map(_nudged, step.stages, own))))
-            starts = [each[-1].stages[-1].phi_at for each in found]
-        return [
-            stepped(own, steps, stepper.bounds) for own, steps in zip(moved, found, strict=True)
-        ]
+                steps.append(replace(step, stages=list(map(_with_vector, step.stages, own))))
+        return found
 
     def _tangents(
         self,
@@ -171,7 +224,6 @@ class _SteppedTrial(TrialSolution):
         first: Field,
         changes: Array,
         values: Values,
-        rates: Values,
     ) -> Iterator[Settled]:
         """Of one step, from the `changes` in its first values, a few columns at a time."""
         derivative = radau(len(step.stages)).derivative / (step.end - step.start)
@@ -184,7 +236,7 @@ class _SteppedTrial(TrialSolution):
             own = stage.formulation.with_inertia(Inertia(0.0, partial(_given, pace)))
             sensitivity = Sensitivity(replace(stage, formulation=own), held.quadratures)
             mismatches.append(held.mismatch(own))
-            given.append(stacked(parameter_loads(sensitivity, values, rates)))
+            given.append(stacked([load for name in values for load in sensitivity.loads(name)]))
         precision = min(self.tolerance, _TANGENT_PRECISION)
         for some in _chunks(len(changes), changes.shape[1] * len(derivative)):
 
@@ -215,10 +267,18 @@ def _chunks(columns: int, values: int) -> list[slice]:
     return [slice(start, min(start + count, columns)) for start in range(0, columns, count)]
 
 
-def _nudged(temperature: Temperature, change: Array) -> Temperature:
-    model = temperature.model
-    assert isinstance(model, VectorModel)
-    return replace(temperature, model=model.with_vector(model.vector + NUDGE * change))
+def _vector(temperature: Temperature) -> Array:
+    assert isinstance(temperature.model, VectorModel)
+    return temperature.model.vector
+
+
+def _with_vector(temperature: Temperature, vector: Array) -> Temperature:
+    assert isinstance(temperature.model, VectorModel)
+    return replace(temperature, model=temperature.model.with_vector(vector))
+
+
+def _nudged(rate: float, temperature: Temperature, change: Temperature) -> Temperature:
+    return _with_vector(temperature, _vector(temperature) + NUDGE * rate * _vector(change))
 
 
 class _PeriodicModel(Parametric):
@@ -237,8 +297,8 @@ class _PeriodicModel(Parametric):
         steady = self._steady.solve(values, start)
         precision = _SHARE_OF_ERROR * min(self._job.goal.tolerance, _TANGENT_PRECISION)
         wave = Wave(wave_formulation(steady.temperature, self._like), self._on, precision)
-        growth = wave.held.system.residual / (self._residual * wave.size or np.inf)
-        error = max(steady.error, self._wave_error * max(growth, 1))
+        residual = wave.held.system.residual / (wave.size or np.inf)
+        error = max(steady.error, grown_error(self._wave_error, self._residual, residual))
         return _PeriodicTrial(steady, wave, self._whole(steady.temperature, wave.parts), error)
 
     def sketch(self, values: Values, start: State | None) -> Temperature | None:
@@ -260,27 +320,51 @@ class _PeriodicTrial(TrialSolution):
     temperature: Temperature
     error: float
 
+    def __post_init__(self) -> None:
+        self.quadratures = [*self.steady.quadratures, *self.wave.held.quadratures]
+
     def nudged(self, values: Values, rates: Values) -> list[Temperature]:
-        """The wave's coefficients follow the steady state, so its nudge gives their slopes."""
         wave, steadies = self.wave, self.steady.nudged(values, rates)
-        moved = [unheated_too(wave_formulation(each, wave.formulations[0])) for each in steadies]
-        given = [stacked(list(map(self._load_of(part), moved))) for part in (0, 1)]
-        vectors = np.concatenate(
-            [
-                wave.solve([stage_of(each, some) for each in given], some.stop - some.start).vectors
-                for some in _chunks(len(moved), 2 * len(wave.held.weights))
-            ],
-            axis=1,
-        )
-        assert isinstance(self.temperature.model, Periodic)
+        moved, settled = self._formulations(steadies), wave.settled.vectors[:, 0]
         return [
-            periodic(
-                steady,
-                wave.temperatures(own, wave.settled.vectors[:, 0] + NUDGE * change),
-                self.temperature.model.bases,
-            )
-            for steady, own, change in zip(steadies, moved, vectors.swapaxes(0, 1), strict=True)
+            self._whole(steady, wave.temperatures(own, settled + NUDGE * change))
+            for steady, own, change in zip(steadies, moved, self._changes(moved), strict=True)
         ]
+
+    def tangents(self, values: Values, reaches: Values) -> list[Temperature]:
+        """The wave's loads are differences, and two step sizes make those of second order."""
+        short, long = (
+            self._changes(self._formulations(self.steady.nudged(values, rates)))
+            for rates in ({k: times * each for k, each in reaches.items()} for times in (1, 2))
+        )
+        return [
+            self._whole(steady, self.wave.temperatures(self.wave.formulations, change / reach))
+            for steady, change, reach in zip(
+                self.steady.tangents(values, reaches),
+                2 * short - long / 2,
+                flat(values, reaches),
+                strict=True,
+            )
+        ]
+
+    def _whole(self, steady: Temperature, parts: list[Temperature]) -> Temperature:
+        assert isinstance(self.temperature.model, Periodic)
+        return periodic(steady, parts, self.temperature.model.bases)
+
+    def _formulations(self, steadies: list[Temperature]) -> list[list[Formulation]]:
+        """The wave's coefficients follow the steady state, so its nudge gives their slopes."""
+        like = self.wave.formulations[0]
+        return [unheated_too(wave_formulation(each, like)) for each in steadies]
+
+    def _changes(self, moved: list[list[Formulation]]) -> Array:
+        """For each nudge, the change in the vectors of the wave's two parts, over NUDGE."""
+        wave = self.wave
+        given = [stacked(list(map(self._load_of(part), moved))) for part in (0, 1)]
+        vectors = [
+            wave.solve([stage_of(each, some) for each in given], some.stop - some.start).vectors
+            for some in _chunks(len(moved), 2 * len(wave.held.weights))
+        ]
+        return np.concatenate(vectors, axis=1).swapaxes(0, 1)
 
     def _load_of(self, part: int) -> Callable[[list[Formulation]], Load]:
         wave, held = self.wave, self.wave.held

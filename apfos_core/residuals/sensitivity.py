@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from apfos_core.arrays import Array
+from apfos_core.arrays import Array, Derivative
 from apfos_core.functions.base import TIME, Function, Values
 from apfos_core.functions.composite import Composite
 from apfos_core.functions.formula import Formula
@@ -29,8 +29,7 @@ class Sensitivity:
 
     def __init__(self, temperature: Temperature, quadratures: Sequence[Quadrature]) -> None:
         formulation = temperature.formulation
-        parts = formulation.equation.parts
-        self._profiles = {each.label: each for each in parts if isinstance(each, ParameterProfile)}
+        self._profiles = profiles_of(formulation.equation)
         self._at = {each.face: formulation.at(each) for each in quadratures}
         self._pointwise: dict[str, Load] = defaultdict(dict)
         for at in self._at.values():
@@ -58,6 +57,29 @@ class Sensitivity:
     def _nodal(self, name: str, key: str | None) -> Array:
         at = self._at[None if key == SLOPE else key]
         return self._profiles[name].nodal_slopes(at.points, at.known)
+
+
+class InitialSlope(Function):
+    """The derivative of a transient's initial value in a number, or in one `node` of a profile."""
+
+    def __init__(self, equation: HeatEquation, name: str, node: int) -> None:
+        assert equation.initial
+        super().__init__(equation.initial.label, equation.initial.coordinates)
+        self._initial, self._name, self._node = equation.initial, name, node
+        self._profile = profiles_of(equation).get(name)
+
+    def _evaluate(self, points: Array, derivative: Derivative) -> Array | float:
+        if self._name not in self._initial.parameters:
+            return 0.0
+        slope = _finite(self._initial.unchecked(points, (*derivative, self._name)))
+        if self._profile is None:
+            return slope
+        return np.asarray(slope * self._profile.nodal_slopes(points, {})[:, self._node])
+
+
+def profiles_of(equation: HeatEquation) -> dict[str, ParameterProfile]:
+    """The varied parameters that are profiles, by name."""
+    return {each.label: each for each in equation.parts if isinstance(each, ParameterProfile)}
 
 
 _Changes = Iterator[tuple[str, str | None, Array]]
@@ -112,10 +134,14 @@ def _on_wall(temperature: Temperature, at: Coefficients) -> _Changes:
 def _slopes(function: Function | float, at: Coefficients, done: dict[Any, Any]) -> Values:
     if not isinstance(function, Function):
         return {}
-    # A formula such as a·x^b has no finite slope where it vanishes, and needs none.
     with np.errstate(all="ignore"):
         slopes = function.parameter_slopes(at.points, at.known, done)
-    return {name: np.where(np.isfinite(each), each, 0) for name, each in slopes.items()}
+    return {name: _finite(each) for name, each in slopes.items()}
+
+
+def _finite(slope: Array | float) -> Array:
+    """A formula such as a·x^b has no finite slope where it vanishes, and needs none."""
+    return np.where(np.isfinite(slope), slope, 0)
 
 
 def _incidence_slope(at: Coefficients, name: str) -> Array:

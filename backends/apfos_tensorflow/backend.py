@@ -11,6 +11,7 @@ import numpy as np
 from apfos_core.arrays import Array, Indices
 from apfos_core.autodiff import AutodiffBackend, Elementwise, Pullback
 from apfos_core.backend import Backend, Tensor
+from apfos_core.host_calls import HostFunction
 from apfos_core.linalg.host import Offloading
 from apfos_core.support.failures import factoring
 from apfos_core.support.process_setting import ProcessSetting
@@ -29,7 +30,7 @@ if (_limit := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
 
 import tensorflow as tf
 
-from apfos_core.autodiff import HostFunction
+from apfos_tensorflow.host import host_operation
 
 _GPU_CHUNK = 16384  # Enough to fill a GPU; not measured on one.
 # A failed copy to a full GPU, and the driver's own refusal, come as an InternalError.
@@ -176,21 +177,7 @@ class TensorFlowBackend(AutodiffBackend):
             return list(pool.map(placed, items))
 
     def host_operation(self, function: HostFunction, arguments: Sequence[Tensor]) -> Tensor:
-        def forward(*tensors: Tensor) -> tuple[Tensor, Pullback]:
-            value, pullback = function([np.asarray(each) for each in tensors])
-
-            def backward(cotangent: Tensor) -> list[Tensor]:
-                return list(map(tf.constant, pullback(tf.convert_to_tensor(cotangent).numpy())))
-
-            return tf.constant(value), backward
-
-        tensors = [
-            tf.cast(tf.convert_to_tensor(each, dtype_hint=tf.float64), tf.float64)
-            for each in arguments
-        ]
-        if tf.executing_eagerly():
-            return tf.custom_gradient(forward)(*tensors)
-        return tf.py_function(tf.custom_gradient(forward), tensors, tf.float64)
+        return host_operation(function, arguments)
 
     def compile(self, function: _Function) -> _Function:
         # In float64 on a CPU, XLA takes seconds to compile and then runs no faster than a graph.

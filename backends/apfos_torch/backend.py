@@ -15,12 +15,13 @@ os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 import torch
 
 from apfos_core.arrays import Array, Derivative, Indices
-from apfos_core.autodiff import AutodiffBackend, Elementwise, HostFunction, Pullback
+from apfos_core.autodiff import AutodiffBackend, Elementwise, Pullback
 from apfos_core.backend import Backend, fill_strips
+from apfos_core.host_calls import HostFunction
 from apfos_core.jets import Jet, Layer, products
 from apfos_core.linalg.host import Offloading
 from apfos_core.support.failures import SingularError
-from apfos_torch.host import HostOperation
+from apfos_torch.host import host_operation
 from apfos_torch.network import TanhNetwork
 from apfos_torch.settings import own_settings
 from apfos_torch.threads import lone_threads, threads_by_work
@@ -172,13 +173,13 @@ class TorchBackend(AutodiffBackend):
     def host_operation(
         self, function: HostFunction, arguments: Sequence[torch.Tensor]
     ) -> torch.Tensor:
-        tensors = (
+        tensors = [
             each
             if torch.is_tensor(each)
-            else self.asarray(np.asarray(each)).reshape(np.shape(each))
+            else torch.tensor(np.array(each, dtype=np.float64), device=self.device)
             for each in arguments
-        )
-        return cast(torch.Tensor, HostOperation.apply(function, *tensors))  # type: ignore[no-untyped-call]
+        ]
+        return host_operation(function, tensors)
 
     def tanh_network(self, jet: Jet, channels: Sequence[Derivative], layers: list[Layer]) -> Jet:
         arguments = products(channels), *jet, *chain.from_iterable(layers)
