@@ -11,7 +11,6 @@ from typing import Annotated, Any
 import typer
 
 import apfos
-from apfos._deferred import evaluation, folder, loading, metadata, solving, values
 from apfos._examples import example_text
 from apfos._terminal import (
     SHORT_OF_TOLERANCE,
@@ -53,6 +52,8 @@ Times = Annotated[int | None, typer.Option(metavar="N", help="So many even times
 
 def _print_version(asked: bool) -> None:
     if asked:
+        from importlib import metadata
+
         print(f"apfos {metadata.version('apfos')}")
         raise typer.Exit
 
@@ -81,11 +82,14 @@ def solve(
 ) -> None:
     """Solve the problem in a TOML file."""
     with _starting():
+        from apfos._results import folder
+        from apfos._solve import keeps_checkpoint
+
         run = apfos.solve
 
     def job(problem: "apfos.Problem", progress: Progress) -> "apfos.Solution":
         name = folder.CHECKPOINT if problem.solver.uses_network else folder.JOURNAL
-        checkpoint = out / name if out and solving.keeps_checkpoint(problem) else None
+        checkpoint = out / name if out and keeps_checkpoint(problem) else None
         return run(problem, progress=progress, checkpoint=checkpoint, resume=resume)
 
     if _run(job, file, settings, out, as_json).summary.get("time", {}).get("steps") and out:
@@ -159,15 +163,19 @@ def evaluate(
     at: Points,
 ) -> None:
     """Print a saved solution and its heat flux as CSV. One in time needs a column t too."""
+    from apfos._evaluate import write_values
+
     with reporting():
-        evaluation.write_values(_open(directory), at, sys.stdout)
+        write_values(_open(directory), at, sys.stdout)
 
 
 @app.command()
 def traces(directory: Result, at: Points, times: Times = None) -> None:
     """Print phi against time at some points, as CSV."""
+    from apfos._evaluate import write_traces
+
     with reporting():
-        evaluation.write_traces(_open(directory), at, times, sys.stdout)
+        write_traces(_open(directory), at, times, sys.stdout)
 
 
 @app.command()
@@ -193,14 +201,15 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a saved solution: field lines, cuts, residuals and the load on the wall."""
+    from apfos._results.folder import save_pictures
+    from apfos._spec.values import as_number
+
     with reporting():
         solution = _open(directory)
         with blaming("--through"):
             pairs = (each.partition("=")[::2] for each in through or [])
-            figures = solution.plots(
-                {name.strip(): values.as_number(value) for name, value in pairs}
-            )
-        print(*folder.save_pictures(out or directory, figures), sep="\n")
+            figures = solution.plots({name.strip(): as_number(value) for name, value in pairs})
+        print(*save_pictures(out or directory, figures), sep="\n")
 
 
 @app.command()
@@ -249,7 +258,9 @@ def backends() -> None:
 
 
 def _parsed(settings: list[str] | None) -> dict[str, Any]:
-    return dict(map(loading.parse_setting, settings or []))
+    from apfos._spec.load import parse_setting
+
+    return dict(map(parse_setting, settings or []))
 
 
 def _open(directory: Path) -> "apfos.Solution":
@@ -278,6 +289,8 @@ def _starting() -> Iterator[None]:
 def _run(
     job: Callable[..., Any], file: Path, settings: list[str] | None, out: Path | None, as_json: bool
 ) -> "apfos.Solution":
+    from apfos._results import folder
+
     with reporting():
         problem = apfos.load(file, _parsed(settings))
         if out:

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from apfos._deferred import rich_console, rich_progress
 from apfos._results.readable import readable
 from apfos._spec.pasted import revealed
 from apfos_core.support.last_resort import numerical_failures
@@ -20,6 +19,8 @@ from apfos_core.support.messages import InputError, NumericalError
 from apfos_core.support.outcome import Progress
 
 if TYPE_CHECKING:
+    from rich.console import Console
+
     from apfos._study.result import Study
 
 BAD_INPUT, SHORT_OF_TOLERANCE, NO_RESULT = 2, 3, 4  # The exit statuses in the manual.
@@ -58,8 +59,9 @@ def reporting() -> Iterator[None]:
 @contextmanager
 def progress_display() -> Iterator[Progress]:
     """A live line on a terminal; in a log, a line every few seconds."""
-    may_be_terminal = (sys.stderr and sys.stderr.isatty()) or os.environ.keys() & _AS_ON_TERMINAL
-    if may_be_terminal and (console := rich_console.Console(stderr=True)).is_terminal:
+    if console := _terminal_console():
+        from rich import progress as rich_progress
+
         columns = (
             rich_progress.SpinnerColumn(),
             rich_progress.TimeElapsedColumn(),
@@ -78,6 +80,16 @@ def progress_display() -> Iterator[Progress]:
             print(f"{shown - began:.0f} s: {line}", file=sys.stderr)
 
     yield log
+
+
+def _terminal_console() -> "Console | None":
+    """Rich's console on standard error, if that is a terminal. A log need not wait for Rich."""
+    if not ((sys.stderr and sys.stderr.isatty()) or os.environ.keys() & _AS_ON_TERMINAL):
+        return None
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    return console if console.is_terminal else None
 
 
 def print_summary(summary: dict[str, Any], as_json: bool) -> None:

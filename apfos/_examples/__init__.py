@@ -18,7 +18,7 @@ def examples() -> dict[str, str]:
 
 def example(name: str) -> "Problem":
     """The built-in `Problem` of this name. `examples` lists the names."""
-    from apfos._spec.load import problem_from_text  # noqa: PLC0415 - listing needs no SciPy
+    from apfos._spec.load import problem_from_text
 
     return problem_from_text(example_text(name), Path(), {})
 

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from apfos._deferred import h5netcdf, h5py, xarray
+from apfos._libraries import h5netcdf, h5py, xarray
 from apfos._readers.doubts import doubt
 from apfos._readers.named_arrays import NamedArrays
 from apfos_core.support.messages import InputError

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from apfos._deferred import openpyxl
+from apfos._libraries import openpyxl
 from apfos._readers.doubts import doubt
 from apfos._readers.header import MOST_TITLE_ROWS, HeaderSearch, Rows, find_column, is_comment
 from apfos_core.support.messages import InputError

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from apfos._deferred import pandas
+from apfos._libraries import pandas
 from apfos_core.arrays import Array, Indices
 from apfos_core.diagnostics.separatrix import (
     Separatrix,

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from apfos._deferred import fit_plots, unknowns_plots
 from apfos._results import folder
 from apfos._results.solution import Solution
 from apfos._spec.functions import Varied
@@ -94,6 +93,8 @@ class Fit(Solution):
         return super()._extras() | pictures
 
     def _fit_plots(self) -> dict[str, "Figure"]:
+        from apfos._results import fit_plots, unknowns_plots
+
         if isinstance(self._found, Inferred):
             return unknowns_plots.plot_all(self._found)
         return {

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from apfos._deferred import edge, edge_plots, export, history, in_time, pandas, plots, torus
+from apfos._libraries import pandas
 from apfos._points import as_points, require_inside, require_within, some_points
 from apfos._results import folder
 from apfos._results.readable import as_html
@@ -24,12 +24,24 @@ from apfos_core.residuals.potential import FromPotential
 from apfos_core.residuals.primal_form import PrimalForm
 from apfos_core.residuals.state import snapshot
 from apfos_core.residuals.temperature import Temperature
+from apfos_core.support.deferred import deferred
 from apfos_core.support.last_resort import numerical_failures
 from apfos_core.support.messages import InputError, suggestion, warn
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
+
+    from apfos._results import edge, edge_plots, export, history, plots, torus
+    from apfos._results import time as in_time
+else:
+    edge = deferred("apfos._results.edge")
+    edge_plots = deferred("apfos._results.edge_plots")
+    export = deferred("apfos._results.export")
+    history = deferred("apfos._results.history")
+    in_time = deferred("apfos._results.time")
+    plots = deferred("apfos._results.plots")
+    torus = deferred("apfos._results.torus")
 
 # Times in a trace, an animation and an export, unless the user gives others.
 _TRACED, _FRAMES, _EXPORTED = 201, 41, 11

@@ -1,11 +1,10 @@
 """The `field` table."""
 
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from pydantic import model_validator
 
-from apfos._deferred import geqdsk, grid, vmec
 from apfos._readers.header import find_column
 from apfos._spec.functions import Scope
 from apfos._spec.section import BadKeyError, Section
@@ -17,6 +16,9 @@ from apfos_core.functions.base import Function
 from apfos_core.geometries.box import BoxGeometry
 from apfos_core.geometries.torus import TorusGeometry, surfaces_of
 from apfos_core.support.messages import blaming
+
+if TYPE_CHECKING:
+    from apfos._readers.grid import GridFile
 
 _GUIDES = ("guide", "B_guide", "B_x", "B_y", "B_z", "B_phi", "B_t", "B_tor")
 
@@ -82,8 +84,10 @@ class Field(Section):
         if self.solovev:
             return solovev(**dict(self.solovev), coordinates=coordinates)
         assert self.geqdsk is not None
+        from apfos._readers.geqdsk import read_geqdsk
+
         with blaming("field.geqdsk"):
-            return geqdsk.read_geqdsk(Path(self.geqdsk), coordinates)
+            return read_geqdsk(Path(self.geqdsk), coordinates)
 
     def torus(self, level: float | None) -> TorusGeometry | None:
         """The domain, if the field is a 3D equilibrium or a perturbed one."""
@@ -92,8 +96,10 @@ class Field(Section):
         if level is None:
             raise BadKeyError("this field fills a torus; give the domain as flux_surface", "domain")
         if self.vmec:
+            from apfos._readers.vmec import read_vmec
+
             with blaming("field.vmec"):
-                surfaces = vmec.read_vmec(Path(self.vmec))
+                surfaces = read_vmec(Path(self.vmec))
         equilibrium = self.equilibrium(("R", "Z"))
         with blaming("domain.flux_surface"):
             return TorusGeometry(
@@ -130,9 +136,11 @@ class Field(Section):
         return FluxFunctionField(psi, guide, geometry.radius_axis)
 
     def _tabulated(self, path: Path, function: Scope) -> list[Function]:
+        from apfos._readers.grid import GridFile
+
         coordinates = function.geometry.coordinates
         with blaming("field.table"):
-            file = grid.GridFile(path, coordinates)
+            file = GridFile(path, coordinates)
         columns = self.columns or _usual_columns(file, coordinates)
         _require_components(len(columns), len(coordinates), "columns")
         with blaming("field.table"):
@@ -143,7 +151,7 @@ class Field(Section):
         return tables
 
 
-def _usual_columns(file: "grid.GridFile", coordinates: tuple[str, ...]) -> tuple[str, ...]:
+def _usual_columns(file: "GridFile", coordinates: tuple[str, ...]) -> tuple[str, ...]:
     """B_<coordinate>. A guide field that was passed over would change the answer unseen."""
     own = tuple(f"B_{name}" for name in coordinates)
     if len(own) == 3 or not all(map(file.has, own)):

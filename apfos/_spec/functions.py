@@ -4,11 +4,10 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from apfos._deferred import grid
 from apfos._spec.section import BadKeyError
 from apfos._spec.values import LOST_CALLABLE, Quantity, Table
 from apfos_core.arrays import Array, Derivative
@@ -36,6 +35,9 @@ from apfos_core.geometries.box import BoxGeometry
 from apfos_core.geometries.quadrature import outermost_points, scattered
 from apfos_core.geometries.torus import TorusGeometry
 from apfos_core.support.messages import InputError, blaming, suggestion
+
+if TYPE_CHECKING:
+    from apfos._readers.grid import Gridded
 
 #: Where each variable has a meaning.
 _MEANINGS = {
@@ -156,9 +158,7 @@ class Scope:
         self.require_cover(function, faces)
         return function
 
-    def tabulated(
-        self, found: "grid.Gridded", column: str, interpolation: str, key: str
-    ) -> Function:
+    def tabulated(self, found: "Gridded", column: str, interpolation: str, key: str) -> Function:
         geometry, degree = self.geometry, QUINTIC if interpolation == "spline" else 1
         axes = zip(geometry.coordinates, geometry.axes, geometry.extent, strict=True)
         is_box = isinstance(geometry, BoxGeometry)
@@ -282,11 +282,13 @@ class Scope:
                 NumpyFunction(value, key, coordinates, self.geometry.extent, more), more
             )
         if isinstance(value, Table):
+            from apfos._readers.grid import read_quantity
+
             variables = [
                 name for name in _MEANINGS if name not in (*coordinates, *self._parameters)
             ]
             with blaming(key):
-                found, column = grid.read_quantity(
+                found, column = read_quantity(
                     Path(value.table), value.column, key.rpartition(".")[2], coordinates, variables
                 )
             return self.tabulated(found, column, value.interpolation, key)

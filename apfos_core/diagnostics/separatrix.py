@@ -7,6 +7,7 @@ import numpy as np
 
 from apfos_core.arrays import Array, Mask
 from apfos_core.diagnostics.extrema import find_peaks, find_saddles
+from apfos_core.fields.equilibrium import EquilibriumField
 from apfos_core.fields.magnetic import FluxFunctionField, MagneticField
 from apfos_core.functions.base import Function
 from apfos_core.geometries.base import Axis, Geometry
@@ -93,7 +94,7 @@ def island_x_points(psi: Function, geometry: Geometry) -> tuple[Array, Array]:
 
 def flux_coordinate(field: MagneticField, geometry: Geometry) -> Separatrix | None:
     """The equilibrium's own normalised ψ, or else that of the separatrix in the domain."""
-    stated = field.equilibrium if isinstance(field, FluxFunctionField) else None
+    stated = field.equilibrium if isinstance(field, EquilibriumField) else None
     if stated is None or stated.o_point is None:
         return find_separatrix(field, geometry)
     none = np.empty((0, 2))

@@ -50,8 +50,8 @@ class Equilibrium:
         return self.psi.coordinates.index("R")
 
     @property
-    def field(self) -> FluxFunctionField:
-        return FluxFunctionField(self.psi, self.poloidal_current, self.radius_axis, self)
+    def field(self) -> "EquilibriumField":
+        return EquilibriumField(self)
 
     def psi_at(self, normalised: float) -> float:
         return self.psi_axis + normalised * (self.psi_boundary - self.psi_axis)
@@ -67,6 +67,14 @@ class Equilibrium:
     @cached_property
     def _confinement(self) -> Confinement:
         return Confinement(self.psi, (self.psi_axis, self.psi_boundary), self.o_point, self.bounds)
+
+
+class EquilibriumField(FluxFunctionField):
+    """The field of an `equilibrium`, which also states where its axis and its edge are."""
+
+    def __init__(self, equilibrium: Equilibrium) -> None:
+        super().__init__(equilibrium.psi, equilibrium.poloidal_current, equilibrium.radius_axis)
+        self.equilibrium = equilibrium
 
 
 def gridded_equilibrium(

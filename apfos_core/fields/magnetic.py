@@ -2,15 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.functions.base import Function, Values
-
-if TYPE_CHECKING:
-    from apfos_core.fields.equilibrium import Equilibrium
 
 
 class MagneticField(ABC):
@@ -95,14 +91,8 @@ class FluxFunctionField(MagneticField):
     Dividing by R leaves the direction alone and makes ∇·B vanish.
     """
 
-    def __init__(
-        self,
-        psi: Function,
-        guide: Function,
-        radius_axis: int | None,
-        equilibrium: "Equilibrium | None" = None,
-    ) -> None:
-        self.psi, self.equilibrium = psi, equilibrium
+    def __init__(self, psi: Function, guide: Function, radius_axis: int | None) -> None:
+        self.psi = psi
         self._guide = guide
         self._radius_axis = radius_axis
         self.functions = psi, guide

@@ -3,7 +3,10 @@
 The libraries named here are used as `from apfos_core.support.deferred import ndimage`.
 """
 
+import ast
+from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 
@@ -20,6 +23,30 @@ class _Deferred:
 def deferred(module: str) -> Any:
     """Stands for the module, and imports it when one of its public names is first asked for."""
     return _Deferred(module)
+
+
+def names_in_stub(
+    package: str, file: str
+) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
+    """`__getattr__`, `__dir__` and `__all__` for a package, from the .pyi beside its `file`.
+
+    The stub holds one `from module import name as name` for each name, as in Scientific Python's
+    SPEC 1. A name's module is imported when the name is first asked for.
+    """
+    stub = ast.parse(Path(file).with_suffix(".pyi").read_bytes())
+    homes = {
+        alias.name: str(statement.module)
+        for statement in stub.body
+        if isinstance(statement, ast.ImportFrom)
+        for alias in statement.names
+    }
+
+    def find(name: str) -> Any:
+        if name not in homes:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(import_module(homes[name]), name)
+
+    return find, lambda: sorted(homes), sorted(homes)
 
 
 fft = deferred("scipy.fft")
