@@ -18,8 +18,8 @@ from apfos._spec.problem import Problem
 from apfos_core.arrays import Array
 from apfos_core.backend import Backend
 from apfos_core.diagnostics.well_posed import require_conditions, require_well_posed
+from apfos_core.drivers.controller import candidates
 from apfos_core.drivers.parametric import Parametric, SteadyTrial, TrialSolution, state_of
-from apfos_core.drivers.refinement import candidates
 from apfos_core.drivers.tangents import LEEWAY, Derivatives, resolve_derivatives
 from apfos_core.evolution.parametric import parametric
 from apfos_core.functions.base import Values

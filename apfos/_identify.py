@@ -17,7 +17,7 @@ from apfos._spec.solver import Solver
 from apfos._synthetic import observe
 from apfos_core.backend import Backend
 from apfos_core.diagnostics.well_posed import require_well_posed
-from apfos_core.drivers.refinement import candidates
+from apfos_core.drivers.controller import candidates
 from apfos_core.engines.base import Job
 from apfos_core.functions.base import Function
 from apfos_core.physics.equation import Free, HeatEquation

@@ -18,7 +18,7 @@ from apfos._spec.solver import Solver
 from apfos._synthetic import observe
 from apfos_core.backend import Backend
 from apfos_core.diagnostics.well_posed import require_conditions, require_well_posed
-from apfos_core.drivers.refinement import candidates
+from apfos_core.drivers.controller import candidates
 from apfos_core.engines.base import Solved
 from apfos_core.functions.profile import ParameterProfile
 from apfos_core.residuals.catalogue import formulate

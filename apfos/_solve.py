@@ -27,6 +27,7 @@ from apfos_core.functions.base import Function
 from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.scheme import Scheme
 from apfos_core.residuals.split_forms import NonAP
+from apfos_core.support.clock import time_limit
 from apfos_core.support.last_resort import numerical_failures
 from apfos_core.support.messages import InputError, collected_warnings, warn
 from apfos_core.support.outcome import Progress, silent
@@ -78,7 +79,7 @@ def solve(
         warn_of_wall_values(formulation)
         backend, began = chosen_backend(solver), time.perf_counter()
         job = make_job(formulation, solver, backend, progress, scheme, training)
-        with backend.on_device():
+        with backend.on_device(), time_limit(solver.max_seconds):
             solved = solve_problem(job, solver.model, solver.basis, journal).conclude()
         if built.equation.is_nonlinear and solved.error_estimate < 1:
             require_phi_covered(solved.temperature, solved.error_estimate)

@@ -71,6 +71,11 @@ class Signals:
         if self._moving:
             self.unresolved = self._thin_and_moving(formulation)
 
+    @property
+    def has_moving_features(self) -> bool:
+        """Whether the place or the width of some feature in space changes with time."""
+        return bool(self._moving)
+
     def step_end(
         self, start: float, length: float, nodes: Array, basis: Signal, tolerance: float
     ) -> float:

@@ -20,6 +20,7 @@ from apfos_core.geometries.quadrature import Quadrature, scattered
 from apfos_core.physics.equation import Dirichlet
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import CHUNK, Temperature
+from apfos_core.support.clock import is_overdue
 from apfos_core.support.deferred import ndimage
 from apfos_core.support.messages import InputError
 
@@ -123,7 +124,7 @@ def _trace(
         taken.append((moving[inside], middles[inside], steps[inside]))
         here[moving[inside]] = ends[inside]
         lengths[moving[~inside]] /= 3
-        if not len(moving := moving[lengths[moving] > longest / 300]):
+        if not len(moving := moving[lengths[moving] > longest / 300]) or is_overdue():
             break
     here[moving] = np.nan
     lines, points, steps = map(np.concatenate, zip(*taken, strict=True))

@@ -10,12 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from apfos_core.diagnostics.evidence import NO_DIGIT
-from apfos_core.engines.base import Discretisation, Engine, Job, LinearSystem
+from apfos_core.engines.base import Discretisation, Job, LinearSystem
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.physics.equation import State
 from apfos_core.physics.first_guess import Guess
 from apfos_core.residuals.state import Computed, about_itself
 from apfos_core.residuals.temperature import Temperature
+from apfos_core.support.clock import is_late
 
 # From a uniform start, ten to twenty do. From the discretisation before, a few do.
 _MOST_STEPS, _MOST_LATER_STEPS = 40, 15
@@ -43,10 +44,10 @@ class Newton:
         self._failures: list[float] = []
         self.error, self._deficit, self._target = np.inf, 0.0, np.inf
 
-    def solve(self, engine: Engine, known_error: float) -> LinearSystem:
+    def solve(self, on: Discretisation, known_error: float) -> LinearSystem:
         """Iterate until the step to come is small beside the engine's last `known_error`."""
         self._target = max(min(known_error / 30, _ROUGHLY), self._job.goal.tolerance / 10)
-        return self.iterate(engine.discretisation, self._target, lambda: engine.seconds_left < 0)
+        return self.iterate(on, self._target, is_late)
 
     def is_rough(self, error: float) -> bool:
         """Whether it stopped too soon for a discretisation that turned out to have this error."""
@@ -84,11 +85,11 @@ class Newton:
         self._state = replace(self._state, earlier=None)
         return system
 
-    def check(self, engine: Engine) -> None:
+    def check(self, on: Discretisation, error: float) -> None:
         """Measure what was only foreseen, by taking the next step, unless the last was small."""
-        if self._changes[-1] > min(engine.error, self._job.goal.tolerance / 4):
+        if self._changes[-1] > min(error, self._job.goal.tolerance / 4):
             state, size = self._state, self._size
-            system = engine.discretisation.assemble(self._job.formulation.linearised(state))
+            system = on.assemble(self._job.formulation.linearised(state))
             self._advance(system.temperature, system.quadratures)
             self._state, self._size = state, size
         self.error = self._changes[-1]

@@ -11,8 +11,8 @@ import numpy as np
 from apfos_core.arrays import Array
 from apfos_core.diagnostics.evidence import NEGLIGIBLE_PHI, NO_DIGIT
 from apfos_core.diagnostics.layers import find_layers
+from apfos_core.drivers.controller import adapt
 from apfos_core.drivers.newton import Newton
-from apfos_core.drivers.refinement import adapt
 from apfos_core.engines.base import Discretisation, Engine, Estimate, Job, LinearSystem
 from apfos_core.functions.base import Function, Values
 from apfos_core.geometries.quadrature import Quadrature
@@ -90,7 +90,7 @@ class Parametric:
     def _adapted(self, job: Job, kinds: Sequence[type[Engine]], earlier: Engine | None) -> Estimate:
         estimate = adapt(job, kinds, earlier)
         self.discretisation = estimate.engine.discretisation
-        self._residual = estimate.engine.residual
+        self._residual = estimate.residual
         return estimate
 
     def __getstate__(self) -> dict[str, object]:

@@ -1,10 +1,12 @@
-"""What the drivers and the fits ask of an engine.
+"""What the controller, the audit and the fits ask of an engine.
 
-An `Engine` is one adaptive solve. It holds a `Discretisation`, which assembles a `LinearSystem`
-for any coefficients. φ̂ is linear in that system's unknowns, through the discretisation's basis.
+An `Engine` holds a `Discretisation`, which assembles a `LinearSystem` for any coefficients. The
+scaled temperature φ̂ is linear in that system's unknowns, through the discretisation's basis.
+
+An engine decides nothing. It gives an `Indication` of each solve's error and offers a
+`Refinement` with its cost. `drivers.controller` chooses, and `audit` checks the result.
 """
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +16,7 @@ import numpy as np
 
 from apfos_core.arrays import Array, Indices, group_sums
 from apfos_core.backend import Backend
+from apfos_core.diagnostics.evidence import Evidence, Sizes
 from apfos_core.geometries.base import Geometry
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.optimisers.descent import History, Schedule
@@ -57,13 +60,114 @@ class Solved:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Where an `engine` stopped, with φ final. `conclude` goes on to settle the flux."""
+    """Where the controller stopped an `engine`, with φ final and its relative L2 `error`.
+
+    `conclude` goes on to settle the heat flux. Another system on the same discretisation has an
+    error in φ̂ of about its own residual times `error_per_residual`; this one had that `residual`.
+    `effort` is what it took, in nominal seconds. `cause` names any datum that it could not resolve.
+    """
 
     engine: "Engine"
     temperature: Temperature
     error: float
     status: Status
     conclude: Callable[[], Solved]
+    residual: float = 0.0
+    error_per_residual: float = 1.0
+    effort: float = 0.0
+    cause: str = ""
+
+
+@dataclass(frozen=True)
+class Indication:
+    """What an engine's own indicators say of one solve. Errors are of φ̂, as root mean squares.
+
+    Attributes:
+        error: The error that the indicators see. It is infinite if they cannot yet say.
+        trend: A figure that falls in proportion to the error from one solve to the next.
+        sizes: The size of φ̂.
+        evidence: Gives the residual and the heat balance, which put a floor under the error.
+        unknowns: The size of the system.
+        points: Where this solution is best compared with earlier ones.
+        floor: The part of `error` that is round-off, and that no refinement lowers.
+        noise: The error below which a failure to improve is put down to round-off.
+        least_share: If `error` is that of a lower degree than the solution's own, the least share
+            of it that the solution may be found to have.
+        may_lock: Whether the basis can be far too stiff along B, which its indicators show late.
+        obstacle: A feature of the data that the engine knows it could not follow, in words.
+        ending: Why an engine that iterates by itself stopped, if it is such an engine.
+    """
+
+    error: float
+    trend: float
+    sizes: Sizes
+    evidence: Callable[[], Evidence]
+    unknowns: int
+    points: Quadrature
+    floor: float = 0.0
+    noise: float = 0.0
+    least_share: float = 1.0
+    may_lock: bool = False
+    obstacle: str = ""
+    ending: Status | None = None
+
+
+class Refinement(NamedTuple):
+    """An offer to move to a finer discretisation. `take` makes the move.
+
+    It needs so many bytes of `memory`, and has about so many `unknowns` if that is known.
+    One that `only_tests` widens the indicators' view of the present system, which is kept.
+    """
+
+    memory: float
+    take: Callable[[], None]
+    unknowns: float = 0.0
+    only_tests: bool = False
+
+
+class FluxNeed(NamedTuple):
+    """The relative error of the heat flux, the error that is `wanted`, and one that is `usable`.
+
+    It may take `patience` refinements before any gain shows.
+    """
+
+    gap: float
+    wanted: float
+    usable: float = np.inf
+    patience: int = 2
+
+
+class Report(NamedTuple):
+    """What goes to the user of one solve. `details` are the engine's own figures, fit for JSON."""
+
+    temperature: Temperature
+    heat_balance: HeatBalance
+    details: dict[str, Any]
+    warnings: Sequence[str] = ()
+    history: History | None = None
+
+
+class Datum(NamedTuple):
+    """Something that an engine must resolve, inside the domain or on one `face`.
+
+    `read` takes the coefficients at N points and gives its components there; shape (k, N).
+    """
+
+    name: str
+    face: str | None
+    read: Callable[[Coefficients], Array]
+
+
+class Demand(NamedTuple):
+    """The audit's request to resolve a `datum` better.
+
+    The misfit is worst at the `places` ξ, of shape (N, d). Along each axis of ξ, the datum needs
+    waves up to those `wavenumbers`, in radians for a unit of ξ.
+    """
+
+    datum: Datum
+    places: Array
+    wavenumbers: Array
 
 
 class LinearSystem(ABC):
@@ -75,6 +179,26 @@ class LinearSystem(ABC):
     temperature: Temperature
     residual: float
     quadratures: list[Quadrature]
+    #: Wherever the resistance along B is below this floor, the system has the floor in its place.
+    least_resistance = 0.0
+
+    def rendered(self, data: Sequence[Datum], probes: Quadrature) -> list[Array]:
+        """What the engine makes of each datum at the probes; shapes (k, P).
+
+        The datum is read from the system's own coefficients at its own points, and projected on
+        the functions that its indicators test. What that leaves out, the indicators cannot see.
+        """
+        raise NotImplementedError
+
+    def wavevectors(self, probes: Quadrature) -> Array:
+        """At each probe, the d longest waves that `rendered` leaves out; shape (P, d, d).
+
+        Each is a row, in radians for a unit of each ξ. P may be 1 if they are the same everywhere.
+        """
+        raise NotImplementedError
+
+    def release(self) -> None:  # noqa: B027
+        """Free the factors, or two sets would be in memory at once. The solution is kept."""
 
     @property
     def solution(self) -> VectorModel:
@@ -122,7 +246,10 @@ class LinearSystem(ABC):
 
 
 class Discretisation(ABC):
-    """A fixed resolution. `cost` grows as the time of a solve does."""
+    """A fixed resolution. `cost` is the time of one solve in nominal seconds.
+
+    That is worked out from the sizes alone, so it is the same on every machine and at any load.
+    """
 
     cost: float
     elements: int = 1
@@ -179,8 +306,9 @@ class JointTraining(NamedTuple):
 
 
 class Engine(ABC):
-    """`solver.model` and `solver.basis` select it, and the lowest `rank` is tried first.
+    """One way to discretise the equation, with indicators of its error and ways to refine.
 
+    `solver.model` and `solver.basis` select it, and the lowest `rank` is tried first.
     A `cumulative` engine carries on from the resolution of an `earlier` one, and never coarsens.
     One that `is_nonlinear` iterates anyway, and linearises the equation afresh as it goes.
     Least squares differentiates to within its residual, and a projection `differentiates_exactly`.
@@ -201,12 +329,8 @@ class Engine(ABC):
     supersedes: ClassVar[str | None] = None
 
     discretisation: Discretisation
-    #: From `assess`: the estimated relative L2 error, and the factor from a system's residual to
-    #: the error of its φ̂.
-    temperature: Temperature
-    error = np.inf
-    residual: float
-    error_per_residual = 1.0
+    #: Beyond so many unknowns, the next engine is likely to be the cheaper way.
+    affordable = np.inf
     #: Points that resolve layers which scattered ones would miss, if there are any.
     quadrature: Quadrature | None = None
 
@@ -214,7 +338,7 @@ class Engine(ABC):
         Engine.registered.append(cls)
 
     def __init__(self, job: Job, earlier: Self | None = None) -> None:
-        self.job, self._deadline = job, time.perf_counter() + job.goal.seconds
+        self.job = job
 
     @classmethod
     def refusal(cls, formulation: Formulation) -> str | None:
@@ -248,23 +372,28 @@ class Engine(ABC):
         """The inverse of `Model.arrays`."""
 
     @abstractmethod
-    def assess(self, system: LinearSystem) -> None:
-        """Estimate the error of the system that `discretisation` has just assembled."""
+    def assess(self, system: LinearSystem) -> Indication:
+        """Indicate the error of the system that `discretisation` has just assembled.
 
-    @abstractmethod
-    def refine(self, may_give_up: bool) -> Status | None:
-        """Move to a finer discretisation, or settle `error` and say why not.
-
-        If it may, it gives up as STALLED once another engine seems the quicker way.
+        The methods below concern the last system for which this returned.
         """
 
-    def refine_flux(self) -> bool:
-        """Once φ is final, move to a finer discretisation if the heat flux needs one."""
-        return False
+    @abstractmethod
+    def refinement(self, error: float) -> Refinement | None:
+        """A step towards an indicated error of φ̂ that is this small, or None if there is none."""
+
+    def resolving(self, demand: Demand) -> Refinement | None:
+        """A step that meets the audit's demand, or None if there is none."""
+        return None
+
+    def flux_need(self) -> FluxNeed | None:
+        """How good the heat flux is, if the engine can tell."""
+        return None
+
+    def flux_refinement(self) -> Refinement | None:
+        """Once φ is final, a step that improves the heat flux, or None if that costs too much."""
+        return None
 
     @abstractmethod
-    def solved(self, status: Status) -> Solved: ...
-
-    @property
-    def seconds_left(self) -> float:
-        return self._deadline - time.perf_counter()
+    def report(self) -> Report:
+        """The solution with its flux settled, its heat balance, and the engine's own figures."""

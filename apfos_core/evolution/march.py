@@ -1,7 +1,6 @@
 """One pass over a transient, with its steps and its discretisation adapted as it goes."""
 
 import math
-import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +14,7 @@ from apfos_core.evolution.stepping import Attempt, Field, Stepper, initial_field
 from apfos_core.evolution.store import StepList
 from apfos_core.physics.heat import EnergyLedger
 from apfos_core.residuals.scheme import Formulation
+from apfos_core.support.clock import interruptible, is_late
 from apfos_core.support.messages import InputError
 from apfos_core.support.outcome import Status
 
@@ -58,12 +58,10 @@ class March:
         signals: Signals,
         tally: Tally,
         steps: StepList,
-        deadline: float,
     ) -> None:
         self._job = job
         self._resolution = resolution
         self._signals = signals
-        self._deadline = deadline
         self.tally, self.steps, self._method = tally, steps, radau_for(tally.tolerance)
         self.stepper = Stepper(job.formulation, job.goal.tolerance)
         self._first: Field = (
@@ -98,7 +96,7 @@ class March:
         tally, refinements, missed = self.tally, 0, None
         fault: InputError | None = None
         while tally.length > _SHORTEST * self.end:
-            if tally.time and time.perf_counter() > self._deadline:
+            if tally.time and is_late():
                 return Status.MAX_SECONDS
             method = self._method
             end = self._signals.step_end(
@@ -164,7 +162,7 @@ class March:
                 return share * np.minimum(size, tally.size)
             return float(share * max(tally.size, size.max() / 100))
 
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), interruptible(tally.time > 0):
             return self.stepper.attempt(
                 resolution.on,
                 str(resolution.engine.basis),

@@ -4,7 +4,6 @@ The derivatives are tangents: the same coupled equations, linearised about the s
 parameter's load.
 """
 
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -46,6 +45,7 @@ from apfos_core.residuals.functional import FLUX, Load, stacked
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.sensitivity import InitialSlope, Sensitivity
 from apfos_core.residuals.temperature import Temperature, VectorModel
+from apfos_core.support.clock import time_limit
 
 # The iteration may leave this share of the model's error, or at most this of a tangent.
 _SHARE_OF_ERROR, _TANGENT_PRECISION = 0.01, 1e-4
@@ -283,10 +283,10 @@ def _nudged(rate: float, temperature: Temperature, change: Temperature) -> Tempe
 
 class _PeriodicModel(Parametric):
     def _adapted(self, job: Job, kinds: Sequence[type[Engine]], earlier: Engine | None) -> Estimate:
-        deadline = time.perf_counter() + job.goal.seconds
-        self._steady = Parametric(job, kinds, None, earlier)
+        with time_limit(job.goal.seconds):
+            self._steady = Parametric(job, kinds, None, earlier)
+            found = Modulated.about(job, kinds, self._steady.temperature)
         assert self._steady.estimate
-        found = Modulated.about(job, kinds, self._steady.temperature, deadline)
         self._on = found.resolution.on
         self._like = found.wave.formulations[0]
         self._wave_error = found.error

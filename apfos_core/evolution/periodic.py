@@ -5,7 +5,6 @@ the reaction iω capacity. Its two parts are solved together, on one real factor
 """
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +13,7 @@ import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.diagnostics.evidence import NO_DIGIT
-from apfos_core.drivers.refinement import adapt
+from apfos_core.drivers.controller import adapt
 from apfos_core.engines.base import Discretisation, Engine, Estimate, Job, Solved
 from apfos_core.evolution.coupled import HeldSystem, Settled, added, stage_of
 from apfos_core.evolution.models import Periodic
@@ -26,6 +25,7 @@ from apfos_core.residuals.flux_forms import FluxForm
 from apfos_core.residuals.functional import Load
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
+from apfos_core.support.clock import time_limit
 from apfos_core.support.outcome import Status
 
 # The real reaction damps an error by at most this much more than the imaginary one does.
@@ -121,14 +121,12 @@ class Modulated:
     error: float
 
     @classmethod
-    def about(
-        cls, job: Job, kinds: Sequence[type[Engine]], steady: Temperature, deadline: float
-    ) -> "Modulated":
+    def about(cls, job: Job, kinds: Sequence[type[Engine]], steady: Temperature) -> "Modulated":
         formulation = wave_formulation(
             replace(steady, formulation=replace(steady.formulation, scheme=job.formulation.scheme))
         )
         first = formulation.with_inertia(Inertia(_angular(formulation)))
-        resolution = Resolution(replace(job, formulation=first), kinds, deadline)
+        resolution = Resolution(replace(job, formulation=first), kinds)
         tolerance = job.goal.tolerance
         for count in range(_MOST_REFINEMENTS + 1):
             job.progress(f"the wave, pass {count + 1}")
@@ -150,9 +148,10 @@ class Modulated:
 
 
 def solve_periodic(job: Job, kinds: Sequence[type[Engine]]) -> Estimate:
-    deadline = time.perf_counter() + job.goal.seconds
-    steady = adapt(replace(job, goal=replace(job.goal, seconds=job.goal.seconds / 2)), kinds)
-    return with_wave(job, steady, Modulated.about(job, kinds, steady.temperature, deadline))
+    """The steady state, and the wave about it."""
+    with time_limit(job.goal.seconds):
+        steady = adapt(job, kinds)
+        return with_wave(job, steady, Modulated.about(job, kinds, steady.temperature))
 
 
 def with_wave(job: Job, steady: Estimate, found: Modulated) -> Estimate:

@@ -1,25 +1,25 @@
-"""Keeps the error in space within bounds, with nothing but an engine's steady estimate.
+"""Keeps the error in space within bounds, with a steady estimate and the steady audit.
 
 Take the computed ∂φ/∂t as given. φ then solves a steady equation, and the error in space of the
 whole run is bounded by the error with which the discretisation solves that one. This is the
 elliptic reconstruction (Lakkis and Makridakis, 2006).
 """
 
-import time
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
+from apfos_core.audit.examination import Audit
 from apfos_core.diagnostics.evidence import Sizes
 from apfos_core.diagnostics.layers import find_layers
-from apfos_core.drivers.refinement import adapt
+from apfos_core.drivers.controller import adapt
 from apfos_core.engines.base import Engine, Estimate, Job
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
-from apfos_core.support.messages import quietly
+from apfos_core.support.clock import is_late
+from apfos_core.support.messages import warn
 from apfos_core.support.outcome import Status, silent
 
 # Until an engine has refined once, its error is taken to be this many times its residual.
@@ -27,18 +27,22 @@ _UNCALIBRATED = 30.0
 # A refinement aims at this share of what is allowed, so that it serves for some steps.
 _HEADROOM = 0.6
 _LOOSEST, _FINEST = 0.1, 1e-12  # No engine's estimate means much outside these.
-_SHARE_OF_TIME = 0.4  # Of what is left, for one refinement.
+# One refinement may take this share of the run's seconds, counted nominally. Each later step on
+# that discretisation costs about as much again.
+_SHARE_OF_EFFORT = 0.2
 _WORTH_A_CHANGE = 0.7  # The cost of a coarser discretisation, against the one in use.
 
 
 class Resolution:
     """The discretisation that a run is `on`. Errors are of φ̂, as root mean squares.
 
-    `shortfall` says why the last refinement failed, if it did.
+    `shortfall` says why the last refinement failed, if it did, and `effort` is what the refinements
+    took in nominal seconds. If the data's features `move`, the audit seeks them at every step.
     """
 
-    def __init__(self, job: Job, kinds: Sequence[type[Engine]], deadline: float) -> None:
-        self._job, self._kinds, self._deadline = replace(job, progress=silent), kinds, deadline
+    def __init__(self, job: Job, kinds: Sequence[type[Engine]], move: bool = False) -> None:
+        self._job, self._kinds, self.effort = replace(job, progress=silent), kinds, 0.0
+        self._audit, self._cause = None if move else Audit(job.formulation), ""
         self.engine = kinds[0](self._job)
         self.on = self.engine.discretisation
         self.estimate: Estimate | None = None
@@ -53,14 +57,17 @@ class Resolution:
         inside = system.quadratures[0]
         gap = inside.norm(system.temperature.scaled_phi(inside) - found.scaled_phi(inside))
         residual = system.residual
+        indicated = self._per_residual * residual if residual else 0.0
+        enough = np.inf if is_late() else max(allowed, 3 * self._least)
+        if indicated + gap <= enough:
+            indicated = _UNCALIBRATED * residual if np.isinf(indicated) else indicated
+            doubt = (self._audit or Audit(steady)).examine(system, indicated / 2, steady)
+            indicated = max(indicated, doubt.error)
         del system  # Or two factors would be in memory at once.
-        error = (self._per_residual * residual if residual else 0.0) + gap
-        if error <= max(allowed, 3 * self._least) or time.perf_counter() > self._deadline:
-            return min(error, _UNCALIBRATED * residual + gap) if np.isinf(error) else error
+        if (error := indicated + gap) <= enough:
+            return error
         # The two solutions differ by more than the engine's own estimate lets one expect.
-        share = (
-            min(1, max(2 * self._per_residual * residual / error, 0.2)) if np.isfinite(error) else 1
-        )
+        share = min(1, max(2 * indicated / error, 0.2)) if np.isfinite(error) else 1
         cost, known = self.on.cost, self.estimate is not None
         estimate, own = self._adapted(
             steady, found, inside, _HEADROOM * share * allowed, self.engine if known else None
@@ -83,9 +90,10 @@ class Resolution:
         """The engine's own. Only if it fell short do its warnings concern the run."""
         if self.estimate is None:
             return {"basis": self.engine.basis}
-        with nullcontext() if self.shortfall else quietly():
-            details = self.engine.solved(self.estimate.status).details
-        return {key: each for key, each in details.items() if not key.endswith("_gap")}
+        report = self.engine.report()
+        for message in filter(None, (self._cause, *report.warnings) if self.shortfall else ()):
+            warn(message)
+        return {key: each for key, each in report.details.items() if not key.endswith("_gap")}
 
     def _adapted(
         self,
@@ -97,10 +105,11 @@ class Resolution:
     ) -> tuple[Estimate, float]:
         sizes = Sizes.of(found.scaled_phi(inside), inside.norm, steady.scales)
         tolerance = float(np.clip(allowed / sizes.allowed(1), _FINEST, _LOOSEST))
-        seconds = _SHARE_OF_TIME * (self._deadline - time.perf_counter())
-        goal = replace(self._job.goal, tolerance=tolerance, seconds=seconds)
+        effort = min(_SHARE_OF_EFFORT * self._job.goal.seconds, self._job.goal.effort)
+        goal = replace(self._job.goal, tolerance=tolerance, effort=effort)
         kinds = self._kinds[self._kinds.index(type(self.engine)) :]
         estimate = adapt(replace(self._job, formulation=steady, goal=goal), kinds, earlier)
+        self.effort += estimate.effort
         sizes = Sizes.of(estimate.temperature.scaled_phi(inside), inside.norm, steady.scales)
         error = estimate.error * sizes.whole
         if estimate.status is Status.CONVERGED:
@@ -112,6 +121,7 @@ class Resolution:
         if not (is_same_kind and engine.discretisation.cost == self.on.cost):
             self.on = engine.discretisation
         self.engine, self.estimate = engine, estimate
-        self._per_residual = error / engine.residual if engine.residual else self._per_residual
+        self._per_residual = error / estimate.residual if estimate.residual else self._per_residual
         if estimate.status is not Status.CONVERGED:
             self.shortfall, self._least = estimate.status, error
+            self._cause = estimate.cause or self._cause

@@ -1,11 +1,9 @@
 """The one place that tells a steady problem from a transient and from a periodic one."""
 
-import time
-from dataclasses import replace
 from functools import partial
 
 from apfos_core.backend import Backend
-from apfos_core.drivers.refinement import adapt, candidates
+from apfos_core.drivers.controller import adapt, candidates
 from apfos_core.engines.base import Engine, Estimate, Job
 from apfos_core.evolution.periodic import solve_periodic
 from apfos_core.evolution.store import StepJournal
@@ -13,6 +11,7 @@ from apfos_core.evolution.transformed import solve_with_transform
 from apfos_core.evolution.transient import Transient
 from apfos_core.residuals.catalogue import is_built_in
 from apfos_core.residuals.scheme import Formulation
+from apfos_core.support.clock import time_limit
 from apfos_core.support.outcome import Goal
 
 
@@ -23,19 +22,18 @@ def solve_problem(
     equation, kinds = job.formulation.equation, candidates(job, model, basis)
     if not equation.is_nonlinear or equation.frequency or kinds[0].is_nonlinear:
         return solve_job(job, kinds, journal)
-    deadline = time.perf_counter() + job.goal.seconds
 
     def solve(kept: StepJournal | None, own: Job) -> Estimate:
         able = kinds if own is job else candidates(own, model, basis)
-        goal = replace(own.goal, seconds=deadline - time.perf_counter())
         kept = kept and kept.of_unknown("phi" if own is job else "potential")
-        return solve_job(replace(own, goal=goal), able, kept)
+        return solve_job(own, able, kept)
 
     if not (
         is_built_in(job.formulation.scheme) and any(e.variables for e in equation.conductivities)
     ):
         return solve(journal, job)
-    return solve_with_transform(job, partial(solve, journal), partial(solve, None))
+    with time_limit(job.goal.seconds):
+        return solve_with_transform(job, partial(solve, journal), partial(solve, None))
 
 
 def solve_job(job: Job, kinds: list[type[Engine]], journal: StepJournal | None = None) -> Estimate:

@@ -4,7 +4,6 @@ A pilot with long steps finds the size of φ. One pass then mostly meets the tol
 equation can amplify an error, local estimates are not enough, and two passes must also agree.
 """
 
-import time
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -27,11 +26,13 @@ from apfos_core.residuals.flux_forms import FluxForm
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.state import Given, at_own_phi
 from apfos_core.residuals.temperature import Temperature
+from apfos_core.support.clock import OutOfTimeError, time_limit
 from apfos_core.support.messages import InputError, warn
 from apfos_core.support.outcome import Status
 
 _PILOT = 0.1  # Its tolerance, which matters only to its iteration and where errors grow.
 _FIRST_STEP = 1 / 8  # Of the run.
+_SOLVES_PER_FACTOR = 20  # So many solves with a factor in hand take as long as making it.
 _MOST_PASSES = 5  # Each after the first is several times more careful.
 
 
@@ -74,14 +75,24 @@ class Transient:
         in_memory: bool = False,
     ) -> None:
         self._job, self._journal, self._in_memory = job, journal, in_memory
-        self._deadline, equation = time.perf_counter() + job.goal.seconds, job.formulation.equation
+        self._kinds, self._stepping, equation = kinds, 0.0, job.formulation.equation
         self._signals = Signals(job.formulation)
-        self._resolution = Resolution(first_step(job), kinds, self._deadline)
         self._probes = probes_of(equation, PROBES // 2)
         # What the passes so far have shown: φ̂ at the probes, and the work that they took.
         self._record: dict[str, Any] = {"passes": 0, "before": None, "factors": 0, "solves": 0}
 
     def run(self) -> Estimate:
+        """Take passes over the whole run until one meets the tolerance, or a limit ends them."""
+        with time_limit(self._job.goal.seconds):
+            moves = self._signals.has_moving_features
+            self._resolution = Resolution(first_step(self._job), self._kinds, moves)
+            return self._passes()
+
+    @property
+    def _effort(self) -> float:
+        return self._stepping + self._resolution.effort
+
+    def _passes(self) -> Estimate:
         tolerance, record, best = self._job.goal.tolerance, self._record, None
         march = self._resumed() or self._piloted()
         while True:
@@ -127,7 +138,7 @@ class Transient:
         length = equation.end * (1 if size is None else _FIRST_STEP)
         tally = Tally(tolerance, size, length, amplifies=amplifies)
         steps = StepList() if self._in_memory else StepSpool(equation)
-        return March(self._job, self._resolution, self._signals, tally, steps, self._deadline)
+        return March(self._job, self._resolution, self._signals, tally, steps)
 
     def _resumed(self) -> March | None:
         if not (self._journal and self._journal.resume and (saved := self._journal.record())):
@@ -135,18 +146,25 @@ class Transient:
         self._record.update({key: saved[key] for key in self._record})
         tally = Tally(**saved["tally"] | {"energy": EnergyLedger(**saved["tally"]["energy"])})
         steps = StepSpool(self._job.formulation.equation, self._journal.packets())
-        return March(self._job, self._resolution, self._signals, tally, steps, self._deadline)
+        return March(self._job, self._resolution, self._signals, tally, steps)
 
     def _finish(self, march: March, journal: StepJournal | None) -> Status | None:
         status, record = None, self._record
         try:
             while march.tally.time < march.end and not (status := march.advance()):
-                for key in ("factors", "solves"):
-                    record[key] += march.stepper.work.pop(key, 0)
+                work = {key: march.stepper.work.pop(key, 0) for key in ("factors", "solves")}
+                for key, count in work.items():
+                    record[key] += count
+                factors = 1 + work["factors"] + work["solves"] / _SOLVES_PER_FACTOR
+                self._stepping += factors * self._resolution.on.cost
                 if journal:
                     journal.save(
                         march.steps, record | {"tally": asdict(march.tally)}, finished=False
                     )
+                if self._effort > self._job.goal.effort and march.tally.time < march.end:
+                    return Status.MAX_EFFORT
+        except OutOfTimeError:
+            status = Status.MAX_SECONDS
         except KeyboardInterrupt:
             if not (march.steps.ends and march.tally.size is not None):
                 raise
@@ -164,7 +182,9 @@ class Transient:
                 march.steps, self._record | {"tally": asdict(march.tally)}, finished=True
             )
         conclude = partial(self._conclude, march, temperature, error, status)
-        return Estimate(self._resolution.engine, temperature, error, status, conclude)
+        return Estimate(
+            self._resolution.engine, temperature, error, status, conclude, effort=self._effort
+        )
 
     def _conclude(
         self, march: March, temperature: Temperature, error: float, status: Status

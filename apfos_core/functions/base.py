@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from apfos_core.arrays import Array, Derivative
+from apfos_core.support.clock import check_clock
 from apfos_core.support.messages import InputError, describe_point
 
 #: The values of the variables, such as φ, that a function of position alone cannot know.
@@ -99,6 +100,7 @@ class Function(ABC):
         self, points: Array, derivative: Slopes = (), known: Known | None = None
     ) -> Array:
         """The same for a search that may stray outside the domain, where they may not be finite."""
+        check_clock()
         with np.errstate(all="ignore"):
             return np.broadcast_to(self.within(points, derivative, known or {}, {}), len(points))
 

@@ -20,6 +20,14 @@ def degrees_of(axis: Axis, degree: int) -> Indices:
     return np.arange(degree + 1)
 
 
+def radians_per_function(axes: Sequence[Axis]) -> Array:
+    """The wavenumber, for a unit of ξ, that each further function on each axis adds to a series.
+
+    Two functions make one wave round an angle. Polynomials are coarsest in the middle.
+    """
+    return np.array([np.pi if each is Axis.PERIODIC else 2.0 for each in axes])
+
+
 def axis_functions(axis: Axis, degree: int, at: Array, order: int) -> Array:
     """The derivative of that `order` of each function at each point; shape (points, functions)."""
     if len(at) > _MOST_REMEMBERED:

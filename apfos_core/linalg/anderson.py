@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from apfos_core.arrays import Array
+from apfos_core.support.clock import check_clock
 from apfos_core.support.failures import SingularError, factoring
 
 #: Below this share of x, a correction is round-off in a system as stiff as the HDG engine's.
@@ -50,6 +51,7 @@ def anderson(
     """x, and how far its `judged` part may still be from the fixed point, relative to its size."""
     mixer = Mixer(judged)
     for _ in range(steps):
+        check_clock()
         x, changes = mixer.add(x, correction(x)), mixer.changes
         size = np.linalg.norm(changes[-1])
         stuck = len(changes) > 4 and size > 0.7 * np.linalg.norm(changes[-4])

@@ -6,6 +6,7 @@ import numpy as np
 
 from apfos_core.arrays import Array, Indices, group_sums
 from apfos_core.backend import Backend, Tensor
+from apfos_core.support.clock import check_clock
 from apfos_core.support.deferred import sparse, sparse_linalg
 from apfos_core.support.failures import OverflowingError, SingularError
 
@@ -25,6 +26,7 @@ def inverse_root(matrices: Tensor, backend: Backend) -> Tensor:
     """L⁻¹ for each L Lᵀ, which round-off may have left only semidefinite."""
     diagonals = matrices * backend.asarray(np.eye(matrices.shape[1]))
     for ridge in _RIDGES:
+        check_clock()
         if (root := backend.inverse_cholesky(matrices + ridge * diagonals)) is not None:
             return root
     raise OverflowingError
@@ -44,6 +46,7 @@ def sparse_factor(blocks: Array, rows: Indices, columns: Indices, count: int) ->
     options = {"SymmetricMode": True}
     if not np.isfinite(matrix.data).all():
         raise OverflowingError
+    check_clock()
     try:
         return sparse_linalg.splu(
             transpose, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options

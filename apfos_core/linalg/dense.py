@@ -6,6 +6,7 @@ import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.backend import Backend, Tensor
+from apfos_core.support.clock import check_clock
 
 #: Solves for each row of a tensor (k, n), with the matrix or, if asked, with its transpose.
 DenseSolver = Callable[[Tensor, bool], Tensor]
@@ -13,6 +14,7 @@ DenseSolver = Callable[[Tensor, bool], Tensor]
 
 def dense_solver(matrix: Array, backend: Backend, symmetric: bool) -> DenseSolver:
     """A definite `symmetric` matrix takes Cholesky's factor."""
+    check_clock()
     if symmetric:
         factor = backend.cholesky([backend.asarray(matrix)], backend.asarray(np.zeros(len(matrix))))
         if factor is not None:

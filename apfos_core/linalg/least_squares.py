@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from apfos_core.backend import Backend, Tensor
+from apfos_core.support.clock import check_clock
 from apfos_core.support.failures import OverflowingError, SingularError
 
 # From the round-off in AᵀA upwards.
@@ -79,6 +80,7 @@ class LeastSquares:
         # A column can be exactly zero: s at ε = 1, or a constant s along closed lines at ε = 0.
         diagonal = np.where(diagonal > 0, diagonal, 1)
         for ridge in _RIDGES if finite else ():
+            check_clock()
             self._factor = backend.cholesky(strips, backend.asarray(ridge * diagonal))
             if self._factor is not None:
                 return

@@ -1,5 +1,6 @@
 """How much a solve may spend, and why it stopped."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
@@ -14,11 +15,16 @@ def silent(_: str) -> None:
 
 @dataclass(frozen=True)
 class Goal:
-    """The relative L2 error wanted, and the seconds and bytes that may be spent on it."""
+    """The relative L2 error wanted, and the seconds and bytes that may be spent on it.
+
+    A solve that is one step of a larger job may also be held to an `effort`. That is in nominal
+    seconds, which are counted from the sizes of the systems and so are the same on every machine.
+    """
 
     tolerance: float
     seconds: float
     memory: float
+    effort: float = math.inf
 
 
 class Status(StrEnum):
@@ -33,6 +39,8 @@ class Status(StrEnum):
     UNRESOLVED = "unresolved"
     NO_STEADY_STATE = "no_steady_state"
     BREAKDOWN = "breakdown"
+    MAX_EFFORT = "max_effort"
+    MIN_EPSILON = "min_epsilon"
 
     @property
     def advice(self) -> str | None:
@@ -45,6 +53,10 @@ _ROUGH = (
 )
 _ADVICE = {
     Status.MAX_SECONDS: f"Raise solver.max_seconds or solver.tolerance. {_ROUGH}",
+    Status.MAX_EFFORT: (
+        "A finer model would leave too little of solver.max_seconds for all the solves that this "
+        f"job needs, as judged by its size. Raise solver.max_seconds or solver.tolerance. {_ROUGH}"
+    ),
     Status.MAX_MEMORY: f"Raise solver.max_memory_gb or solver.tolerance. {_ROUGH}",
     Status.ROUND_OFF: "Round-off stops the error from falling further. Raise solver.tolerance.",
     Status.MAX_ITERATIONS: "Raise solver.max_iterations or the last stage's, or solver.tolerance.",
@@ -69,6 +81,10 @@ _ADVICE = {
     Status.BREAKDOWN: (
         "No step in time could go on: phi ran away, or left the range in which the formulas have "
         "values. The result holds up to the time that was reached."
+    ),
+    Status.MIN_EPSILON: (
+        "This engine cannot take epsilon as low as it is given, and the difference matters here. "
+        "Raise equation.epsilon or solver.tolerance."
     ),
     Status.INTERRUPTED: "This is the best state so far. If it was saved, --resume carries on.",
 }

@@ -1,17 +1,17 @@
 """Alternates between searching for ε and refining the model until its error hides in the noise."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from apfos_core.arrays import Array
-from apfos_core.drivers.refinement import adapt
+from apfos_core.drivers.controller import adapt
 from apfos_core.engines.base import Discretisation, Engine, Estimate, Job
 from apfos_core.physics.equation import HeatEquation
 from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.scheme import Formulation
+from apfos_core.support.clock import is_late, time_limit
 from apfos_core.support.outcome import Status
 from apfos_inverse.factor import estimate_factor, with_conductivity_factor
 from apfos_inverse.forward_map import ForwardMap
@@ -33,7 +33,7 @@ _MOST_GAIN = 200
 # A later search takes about this many solves, and a fit needs a few searches and refinements.
 _SOLVES_PER_SEARCH, _MOST_SEARCHES, _REFINEMENTS_IN_BUDGET = 6, 10, 20
 # Exact data never stop asking for a finer model. Once φ meets the tolerance, they get this share of
-# the time, in which so many refinements must fit.
+# the nominal seconds, in which so many refinements must fit.
 _SHARE_FOR_SHARPENING, _REFINEMENTS_IN_SHARE = 0.15, 10
 # A node whose misfit is within this factor of the best is looked at again on a finer model.
 _RIVAL = 2.0
@@ -88,12 +88,19 @@ class LikelihoodFit:
         self._kinds = kinds
         self._observations = observations
         self._request = request
-        self._began = time.perf_counter()
-        self._deadline = self._began + job.goal.seconds
+        # The effort that it has spent and may spend, in nominal seconds.
+        self._spent, self._budget, self._is_spent = 0.0, job.goal.seconds, False
         self._unknowns = Unknowns.first(equation, observations, request.factor)
         self._unit = job.formulation.scales.temperature
         self._spread = float(np.std(observations.values)) / self._unit or 1.0
         self._engine: Engine | None = None
+        self._refined: Estimate | None = None
+        with time_limit(job.goal.seconds):
+            self._run()
+            self._was_late = is_late()
+
+    def _run(self) -> None:
+        job, kinds = self._job, self._kinds
         # So nothing is refined for good, for walls that are only a guess.
         if kinds[0].cumulative and kinds[0].takes_any_wall:
             self._engine = kinds[0](replace(job, goal=replace(job.goal, tolerance=_LOOSEST)))
@@ -108,7 +115,8 @@ class LikelihoodFit:
 
     def _search(self) -> Cycle:
         assert self._engine
-        engine, prior = self._engine, self._engine.error_per_residual
+        engine, refined = self._engine, self._refined
+        error, prior = (refined.error, refined.error_per_residual) if refined else (np.inf, 1.0)
         while True:
             before = self._unknowns
             self._model = self._model.covering(self._model, self._unknowns.wall_degrees)
@@ -116,27 +124,33 @@ class LikelihoodFit:
             found = Search(forward, self._observations, self._start, self._request.robust, prior)
             after = before.fitted(found.exclusion(prior), self._unit)
             self._unknowns = after.with_spare_modes()
-            if len(self._unknowns) == len(before) or time.perf_counter() > self._deadline:
+            self._spent += forward.effort
+            if len(self._unknowns) == len(before) or self._must_stop:
                 break
             # Refining would be wasted on walls that are about to change.
             self._trace.add(found, found.exclusion(prior))
             self._start = _rivals(found.profile)
         tolerance, goal = self._tolerance(found, found.exclusion(prior)), self._job.goal
-        if engine.error <= goal.tolerance and not found.noise.stated:
-            self._deadline = self._began + _SHARE_FOR_SHARPENING * goal.seconds
+        if error <= goal.tolerance and not found.noise.stated:
+            self._budget = _SHARE_FOR_SHARPENING * goal.seconds
         refined = self._refine(after, found.profile.best, tolerance)
         if type(refined.engine) is not type(engine):
             self._model, self._start = self._covering(None), LATTICE
             return self._search()
-        test = found.exclusion(refined.engine.error_per_residual)
+        test = found.exclusion(refined.error_per_residual)
         found.descend(test)
         interval = bound(found.profile, test)
         self._trace.add(found, test)
         return Cycle(found, test, interval, before, after, refined, tolerance, forward)
 
+    @property
+    def _must_stop(self) -> bool:
+        return is_late() or self._spent > self._budget
+
     def _prepare_another(self, last: Cycle) -> bool:
         """Set up a better model for the next search, if one is needed and there is time."""
-        if time.perf_counter() > self._deadline:
+        if self._must_stop:
+            self._is_spent = True
             return False
         profile, used, needed = last.found.profile, self._model, False
         if not last.is_accurate(self._job.goal.tolerance):
@@ -151,12 +165,8 @@ class LikelihoodFit:
         # The first search judged the model's error before any linear unknown had been fitted.
         needed |= len(last.before) > 0 and self._start is LATTICE
         self._start = _rivals(profile)
-        growth = self._model.cost / used.cost if type(self._model) is type(used) else 1
-        return (
-            needed
-            and time.perf_counter() + _SOLVES_PER_SEARCH * last.forward.seconds * growth
-            < self._deadline
-        )
+        self._is_spent = self._spent + _SOLVES_PER_SEARCH * self._model.cost > self._budget
+        return needed and not self._is_spent
 
     def _refine(self, unknowns: Unknowns, position: float, tolerance: float) -> Estimate:
         """A forward solve, which shows how fine a model that ε needs. A fallback is for good."""
@@ -164,16 +174,13 @@ class LikelihoodFit:
         formulation = replace(job.formulation, equation=unknowns.equation).with_epsilon(
             float(np.exp(position))
         )
-        goal = replace(
-            job.goal,
-            tolerance=tolerance,
-            seconds=min(
-                job.goal.seconds / _REFINEMENTS_IN_BUDGET,
-                (self._deadline - self._began) / _REFINEMENTS_IN_SHARE,
-            ),
+        effort = min(
+            job.goal.seconds / _REFINEMENTS_IN_BUDGET, self._budget / _REFINEMENTS_IN_SHARE
         )
+        goal = replace(job.goal, tolerance=tolerance, effort=effort)
         tried = kinds if tolerance >= _FINEST_FALLBACK else kinds[:1]
         found = adapt(replace(job, formulation=formulation, goal=goal), tried, self._engine)
+        self._refined, self._spent = found, self._spent + found.effort
         self._engine, self._kinds = found.engine, kinds[kinds.index(type(found.engine)) :]
         return found
 
@@ -232,7 +239,11 @@ class LikelihoodFit:
         hidden_in_noise = self.last.is_accurate(tolerance) and refined.error < 1
         if refined.error <= tolerance or (hidden_in_noise and not self._request.tolerance):
             return Status.CONVERGED
-        return Status.MAX_SECONDS if refined.status is Status.CONVERGED else refined.status
+        if self._was_late:
+            return Status.MAX_SECONDS
+        if refined.status is not Status.CONVERGED:
+            return refined.status
+        return Status.MAX_EFFORT if self._is_spent else Status.MAX_ITERATIONS
 
 
 def _rivals(profile: Profile) -> list[float]:

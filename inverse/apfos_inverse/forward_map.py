@@ -1,6 +1,5 @@
 """Predictions of the observations at any ε* = ln ε, with their slopes in each linear unknown."""
 
-import time
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
@@ -42,12 +41,15 @@ class ForwardMap:
         self.discretisation, self._unknowns, self._progress = on, unknowns, progress
         self._solved: dict[float, Response] = {}
         self._loads: list[Load] = []
-        #: What the last solve took.
-        self.seconds = 0.0
+
+    @property
+    def effort(self) -> float:
+        """What its solves have taken, in nominal seconds."""
+        return len(self._solved) * self.discretisation.cost
 
     def __call__(self, position: float) -> Response:
         if position not in self._solved:
-            epsilon, began = float(np.exp(position)), time.perf_counter()
+            epsilon = float(np.exp(position))
             self._progress(f"trying epsilon = {epsilon:.3g}")
             system = self.discretisation.assemble(self.formulation.with_epsilon(epsilon))
             self._loads = self._loads or self._unknowns.loads(self.formulation, system.quadratures)
@@ -56,7 +58,6 @@ class ForwardMap:
             )
             # A new dict, since another thread may be copying the old one to a worker.
             self._solved = self._solved | {position: Response(columns, system.residual)}
-            self.seconds = time.perf_counter() - began
         return self._solved[position]
 
     def residual(self, position: float) -> float:

@@ -71,7 +71,7 @@ class RepeatedFit:
     def __init__(self, pilot: LikelihoodFit, request: Request, backend: Backend) -> None:
         last = pilot.last
         self._request, self._unknowns, self._backend = request, last.before, backend
-        self._error_per_residual = last.refined.engine.error_per_residual
+        self._error_per_residual = last.refined.error_per_residual
         self._status = pilot.status(last.refined)
         self._most_doubt = max(_MORE_DOUBT * last.test.doubt(last.worst), 1)
         low, high = last.interval.low, last.interval.high

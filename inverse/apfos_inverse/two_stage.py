@@ -72,8 +72,7 @@ class TwoStages:
             [OptimiserStage(Adam(), iterations, may_stall=False)],
             self._backend.asarray(self.x[fixed:]),
         )
-        # Stage two must have time left, since only it makes the answer good.
-        while self._seconds_left() > self._first_left / 2 and not descent.advance():
+        while self._seconds_left() > 0 and not descent.advance():
             self.x = np.append(self.x[:fixed], self._backend.to_numpy(descent.position.state.x))
             self._record(descent, stage=0)
 

@@ -273,7 +273,7 @@ def test_round_off_in_a_long_box_is_not_understated():
 @pytest.mark.parametrize("basis", ["global", "patches"])
 @pytest.mark.parametrize("poor", [Evidence(0.3, 0), Evidence(0, 0.3)], ids=["residual", "balance"])
 def test_two_resolutions_that_agree_are_not_enough(basis, poor, monkeypatch):
-    monkeypatch.setattr("apfos_core.engines.spectral.audit.Evidence", lambda *_: poor)
+    monkeypatch.setattr("apfos_core.engines.spectral.indicators.Evidence", lambda *_: poor)
     monkeypatch.setattr("apfos_core.engines.hdg.discretisation.Evidence", lambda *_: poor)
     settings = {"basis": basis, "max_memory_gb": 0.01 if basis == "global" else 0.15}
     solution = apfos.solve(slab(source=1).updated({"solver": settings}))

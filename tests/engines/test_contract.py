@@ -9,7 +9,7 @@ import sympy as sp
 import apfos
 from apfos._job import chosen_backend, make_job
 from apfos._spec.build import build
-from apfos_core.drivers.refinement import adapt, candidates
+from apfos_core.drivers.controller import adapt, candidates
 from apfos_core.engines import engines
 from apfos_core.engines.mlp.engine import NetworkSystem
 from apfos_core.functions.formula import Formula

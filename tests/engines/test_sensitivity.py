@@ -7,8 +7,8 @@ import apfos
 from apfos._job import chosen_backend, make_job
 from apfos._spec.build import build
 from apfos._spec.functions import Varied
+from apfos_core.drivers.controller import candidates
 from apfos_core.drivers.parametric import NUDGE, Parametric, state_of
-from apfos_core.drivers.refinement import candidates
 from apfos_core.residuals.catalogue import formulate
 from problems import relative
 

@@ -6,7 +6,7 @@ import pytest
 import apfos
 from apfos._job import chosen_backend, make_job
 from apfos._spec.build import build
-from apfos_core.drivers.refinement import adapt, candidates
+from apfos_core.drivers.controller import adapt, candidates
 from apfos_core.evolution.radau import radau
 from apfos_core.evolution.stepping import Stepper, initial_field
 from apfos_core.evolution.transient import first_step

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from apfos_core.arrays import Array, Mask
-from apfos_core.engines.aligned.tensors import contracted, plain_axes, to_series
 from apfos_core.geometries.base import Axis, Geometry
 from apfos_core.geometries.polynomials import axis_functions
+from apfos_core.geometries.tensors import contracted, plain_axes, to_series
 from apfos_core.residuals.functional import Load
 
 

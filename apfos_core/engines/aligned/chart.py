@@ -12,7 +12,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from apfos_core.arrays import Array, Derivative, inverses
-from apfos_core.engines.aligned.tensors import (
+from apfos_core.fields.magnetic import MagneticField
+from apfos_core.geometries.base import Axis, Geometry
+from apfos_core.geometries.polynomials import axis_functions, axis_rule
+from apfos_core.geometries.quadrature import PROBES, Quadrature, scattered
+from apfos_core.geometries.tensors import (
     at_points,
     differentiated,
     interpolated,
@@ -21,10 +25,6 @@ from apfos_core.engines.aligned.tensors import (
     plain_axes,
     to_series,
 )
-from apfos_core.fields.magnetic import MagneticField
-from apfos_core.geometries.base import Axis, Geometry
-from apfos_core.geometries.polynomials import axis_functions, axis_rule
-from apfos_core.geometries.quadrature import PROBES, Quadrature, scattered
 
 # A line's slope in ξ: one that is round-off, and one at which it nearly turns back.
 _PARALLEL, _STEEPEST = 1e-12, 30.0

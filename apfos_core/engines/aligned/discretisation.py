@@ -2,53 +2,74 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from apfos_core.arrays import Array, Indices
 from apfos_core.backend import Backend
 from apfos_core.diagnostics.wall_load import wall_load
-from apfos_core.engines.aligned.audit import HierarchicalAudit
 from apfos_core.engines.aligned.basis import AlignedBasis
 from apfos_core.engines.aligned.chart import FieldChart
-from apfos_core.engines.aligned.grid import ChartGrid, WeakForm, cartesian_flux
+from apfos_core.engines.aligned.grid import (
+    ChartGrid,
+    WeakForm,
+    cartesian_flux,
+    least_resistance,
+    stretch_of,
+)
+from apfos_core.engines.aligned.indicators import HierarchicalIndicators
 from apfos_core.engines.aligned.model import AlignedSeries
-from apfos_core.engines.aligned.tensors import contracted, interpolated, node_counts, on_product
-from apfos_core.engines.base import Discretisation, LinearSystem
+from apfos_core.engines.base import Datum, Discretisation, LinearSystem
+from apfos_core.geometries.polynomials import radians_per_function
+from apfos_core.geometries.quadrature import Quadrature
+from apfos_core.geometries.tensors import (
+    at_points,
+    contracted,
+    interpolated,
+    node_counts,
+    on_product,
+)
 from apfos_core.linalg.dense import dense_solver
 from apfos_core.residuals.flux_forms import FluxForm
 from apfos_core.residuals.functional import FLUX, Load, stacked
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
 
-# By dimension: the audit's functions for each of the solve's, and its nodes likewise.
+# By dimension: the tested functions for each of the solve's, and their nodes likewise.
 _TESTED, _FINER = {2: 2.0, 3: 1.5}, {2: 1.4, 3: 1.3}
 # The two ends of a line agree if they differ by this much of φ̂, or by the chart's error.
 _LEVEL = 1e-13
+# Above this resistance along B, φ may vary along a line as quickly as it does across.
+_ISOTROPIC = 1e-2
+_SECONDS_PER_ENTRY = 6e-8  # Of the matrix, for its sums and its factor.
 
 
 @dataclass(frozen=True, eq=False)
 class AlignedDiscretisation(Discretisation):
-    """The grid has `counts` nodes on each axis."""
+    """Each axis of the grid has `counts` nodes, and at least `least_tested` test functions."""
 
     chart: FieldChart
     functions: AlignedBasis
     counts: tuple[int, ...]
     backend: Backend
+    least_tested: tuple[int, ...] = (0,)
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return float(np.prod(self.functions.shape)) ** 2 + float(np.prod(self.counts))
+        entries = float(np.prod(self.functions.shape)) ** 2 + float(np.prod(self.counts))
+        return _SECONDS_PER_ENTRY * entries
 
     @cached_property
     def grid(self) -> ChartGrid:
         return ChartGrid(self.functions.geometry, self.chart, self.counts)
 
     @cached_property
-    def audited(self) -> tuple[ChartGrid, AlignedBasis]:
+    def tested(self) -> tuple[ChartGrid, AlignedBasis]:
+        """The finer grid and the larger basis on which the indicators take the residual."""
         basis, axes, dimension = self.functions, self.chart.axes, len(self.counts)
-        shape = node_counts(axes, _TESTED[dimension] * np.array(basis.shape) + 2)
+        wanted = _TESTED[dimension] * np.array(basis.shape) + 2
+        shape = node_counts(axes, np.maximum(wanted, self.least_tested))
         counts = np.maximum(_FINER[dimension] * np.array(self.counts), np.add(shape, 4))
         grid = ChartGrid(basis.geometry, self.chart, node_counts(axes, counts))
         return grid, replace(basis, shape=shape)
@@ -65,14 +86,17 @@ class AlignedDiscretisation(Discretisation):
             return self
         shape = tuple(map(max, self.functions.shape, earlier.functions.shape))
         counts = tuple(map(max, self.counts, earlier.counts))
+        tested = tuple(np.maximum(self.least_tested, earlier.least_tested).tolist())
         if (shape, counts) == (earlier.functions.shape, earlier.counts):
             return earlier
-        return replace(self, functions=replace(self.functions, shape=shape), counts=counts)
+        functions = replace(self.functions, shape=shape)
+        return replace(self, functions=functions, counts=counts, least_tested=tested)
 
 
 class AlignedSystem(LinearSystem):
     def __init__(self, on: AlignedDiscretisation, formulation: Formulation) -> None:
         self._on, self.quadratures = on, on.grid.quadratures
+        self.least_resistance = least_resistance(formulation.equation)
         self._form = form = WeakForm(formulation, on.grid, on.functions)
         matrix, free = form.matrix(), on.functions.free.ravel()
         self._lift, matrix = matrix[np.ix_(free, ~free)], matrix[np.ix_(free, free)]
@@ -82,15 +106,62 @@ class AlignedSystem(LinearSystem):
         self.temperature = Temperature(formulation, AlignedSeries(on.chart, phi, flux))
 
     @cached_property
-    def audit(self) -> HierarchicalAudit:
-        form = WeakForm(self.temperature.formulation, *self._on.audited)
-        return HierarchicalAudit(
-            form, self._x, lambda right: self._solve(right[None], 0 * right[None])[0]
+    def indicators(self) -> HierarchicalIndicators:
+        return HierarchicalIndicators(
+            self._tested_form, self._x, lambda right: self._solve(right[None], 0 * right[None])[0]
         )
 
     @property
     def residual(self) -> float:  # type: ignore[override]
-        return self.audit.error
+        return self.indicators.error
+
+    def rendered(self, data: Sequence[Datum], probes: Quadrature) -> list[Array]:
+        form = self._tested_form
+        at = form.walls[probes.face] if probes.face else form.at
+        return [self._rendered(each.name, each.read(at), probes) for each in data]
+
+    def _rendered(self, name: str, values: Array, probes: Quadrature) -> Array:
+        """From one datum's values (k, N) on the tested grid."""
+        form, chart = self._tested_form, self._on.chart
+        if not np.ptp(values, axis=1).any() and (chart.is_identity or name != "field"):
+            return values[:, :1].repeat(len(probes.weights), axis=1)
+        labels = probes.remembered("labels", chart, partial(chart.labels, probes.reference))
+        series = interpolated(
+            values.reshape(-1, *map(len, form.grid.nodes[probes.face])), chart.axes
+        )
+        found = at_points(series[:, *map(slice, form.basis.shape)], chart.axes, labels)
+        return self._followed(found, probes, labels) if name == "field" else found
+
+    def _followed(self, series: Array, probes: Quadrature, labels: Array) -> Array:
+        """What the engine makes of B, given the values of its `series` at the probes.
+
+        At small ε, φ is constant on the chart's lines, so B is their tangent however they wiggle.
+        Nearer isotropy φ does not follow the wiggles, and the basis itself must resolve them.
+        """
+        at, chart = self.temperature.formulation.at(probes), self._on.chart
+        stretch = probes.remembered(
+            "stretch", chart, lambda: stretch_of(probes, chart.jacobian(labels))
+        )
+        tangent = stretch[:, chart.along]
+        along = tangent * (tangent * at.field).sum(axis=0) / (tangent**2).sum(axis=0)
+        return np.asarray(along + (series - along) * np.minimum(at.resistance / _ISOTROPIC, 1))
+
+    def wavevectors(self, probes: Quadrature) -> Array:
+        counts = np.array(self._on.tested[1].shape) + 1
+        return np.diag(radians_per_function(self._on.chart.axes) * counts)[None]
+
+    def test_on(self, on: AlignedDiscretisation) -> None:
+        """Take the indicators afresh on a discretisation that differs only in what it tests."""
+        vars(on)["grid"], self._on = self._on.grid, on
+        for name in ("indicators", "_tested_form"):
+            vars(self).pop(name, None)
+
+    def release(self) -> None:
+        vars(self).pop("_solver", None)
+
+    @cached_property
+    def _tested_form(self) -> WeakForm:
+        return WeakForm(self.temperature.formulation, *self._on.tested)
 
     def face_heats(self, temperature: Temperature, made: Array) -> dict[str, float]:
         """Galerkin's method conserves a wall's own inflow, which the flux at its points misses."""

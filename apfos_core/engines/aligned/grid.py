@@ -20,10 +20,10 @@ import numpy as np
 from apfos_core.arrays import Array, determinants, inverses
 from apfos_core.engines.aligned.basis import AlignedBasis
 from apfos_core.engines.aligned.chart import FieldChart
-from apfos_core.engines.aligned.tensors import contracted, to_series
 from apfos_core.geometries.base import Axis, Geometry
 from apfos_core.geometries.polynomials import axis_rule
 from apfos_core.geometries.quadrature import Quadrature
+from apfos_core.geometries.tensors import contracted, to_series
 from apfos_core.physics.coefficients import Coefficients
 from apfos_core.physics.equation import HeatEquation
 from apfos_core.residuals.functional import SLOPE, Load
@@ -88,7 +88,6 @@ class WeakForm:
         #: The weight of W·∂v/∂η.
         self.weights = at.measure / volume
         least = least_resistance(formulation.equation)
-        self.floored = at.resistance < least
         self._across = at.conductivity * volume
         self._along = self._across / np.maximum(at.resistance, least)
         tangent = grid.stretch[:, along] / length

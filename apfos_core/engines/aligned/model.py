@@ -10,9 +10,9 @@ import numpy as np
 from apfos_core.arrays import Array, Derivative, inverses
 from apfos_core.engines.aligned.chart import FieldChart
 from apfos_core.engines.aligned.grid import cartesian_flux, stretch_of
-from apfos_core.engines.aligned.tensors import at_points, on_product, plain_axes
 from apfos_core.geometries.base import Geometry
 from apfos_core.geometries.quadrature import Quadrature
+from apfos_core.geometries.tensors import at_points, on_product, plain_axes
 from apfos_core.physics.coefficients import Coefficients
 from apfos_core.physics.expression import Expression, Slot
 from apfos_core.residuals.temperature import VectorModel, evaluate_row

@@ -13,7 +13,7 @@ import numpy as np
 
 from apfos_core.arrays import Array, Indices
 from apfos_core.backend import Backend
-from apfos_core.engines.base import Discretisation, LinearSystem
+from apfos_core.engines.base import Datum, Discretisation, LinearSystem
 from apfos_core.engines.fourier.indicators import Indicators
 from apfos_core.engines.fourier.modes import (
     DEGREE,
@@ -26,6 +26,7 @@ from apfos_core.engines.fourier.modes import (
     union,
     waves,
 )
+from apfos_core.engines.fourier.rendering import rendered, wavevectors
 from apfos_core.engines.fourier.series import Product, ShellSeries, joined
 from apfos_core.engines.fourier.shell import Shell, ShellData, angular_blocks
 from apfos_core.geometries.base import Geometry
@@ -33,13 +34,14 @@ from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.linalg.chain import ChainFactor
 from apfos_core.physics.coefficients import Coefficients
 from apfos_core.residuals.functional import FLUX, SLOPE, Load
-from apfos_core.residuals.primal_form import PrimalForm, parallel_excess
+from apfos_core.residuals.primal_form import LEAST_EPSILON, PrimalForm, parallel_excess
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
 from apfos_core.support.deferred import fft
 
 # A grid holds its modes and so many more, as a share and in number, in which an error can show.
 _SPARE_SHARE, _SPARE = 1.15, 3
+_SECONDS_PER_CUBE = 6e-9  # Of the number of an element's modes, for its factor.
 
 
 class FourierDiscretisation(Discretisation):
@@ -77,7 +79,7 @@ class FourierDiscretisation(Discretisation):
             self.numbers.append(numbers)
         self.size += len(nodes[-1])
         self.elements, self.width = len(chosen), max(map(len, self.modes))
-        self.cost = sum(float(len(each)) ** 3 for each in self.modes)
+        self.cost = _SECONDS_PER_CUBE * sum(float(len(each)) ** 3 for each in self.modes)
         self.shells = [
             Shell(geometry, *ends, self._shape(modes))
             for ends, modes in zip(pairwise(edges), self.modes, strict=True)
@@ -154,6 +156,8 @@ class FourierDiscretisation(Discretisation):
 class FourierSystem(LinearSystem):
     """Its `families` of modes each have a factor of their own."""
 
+    least_resistance = LEAST_EPSILON
+
     def __init__(self, on: FourierDiscretisation, formulation: Formulation) -> None:
         self.on, self.data = on, [ShellData(formulation, each) for each in on.shells]
         self.walls = {face: formulation.at(each) for face, each in on.walls.items()}
@@ -203,6 +207,29 @@ class FourierSystem(LinearSystem):
             along = parallel_excess(at) * (at.direction * slopes).sum(axis=1, keepdims=True)
             found[FLUX] -= at.conductivity * (slopes + along * at.direction)
         return found
+
+    def rendered(self, data: Sequence[Datum], probes: Quadrature) -> list[Array]:
+        if face := probes.face:
+            at, shell = self.walls[face], self.on.shells[-self.on.faces[face]]
+            # Only the modes that a wall has can take its value, and no indicator tests others.
+            modes = self.on.on_wall(face)[0] if at.wall and at.wall.value is not None else None
+            return [rendered(shell, each.read(at), probes.reference, modes) for each in data]
+        elements, found = self.on.locate(probes.reference), []
+        for datum in data:
+            parts = [
+                rendered(own.shell, datum.read(own.at), probes.reference[elements == k])
+                for k, own in enumerate(self.data)
+                if (elements == k).any()
+            ]
+            found.append(np.hstack(parts)[:, np.argsort(np.argsort(elements, kind="stable"))])
+        return found
+
+    def wavevectors(self, probes: Quadrature) -> Array:
+        return np.array(list(map(wavevectors, self.on.shells)))[self.on.locate(probes.reference)]
+
+    def release(self) -> None:
+        self._chains.clear()
+        self._lifts.clear()
 
     def face_heats(self, temperature: Temperature, made: Array) -> dict[str, float]:
         """Each is ∫ (f v − u·∇v), with v linear in the radius and 1 on that wall alone.
@@ -281,7 +308,7 @@ class FourierSystem(LinearSystem):
         return rows
 
     def _factor(self) -> None:
-        on, self._chains = self.on, []
+        on, self._chains = self.on, list[ChainFactor]()
         self._lifts: list[tuple[Indices, Indices, Array]] = []
         every, symmetric = union(*on.modes), self.data[0].at.drift is None
         families = self._families(every)

@@ -1,16 +1,25 @@
-"""Adds modes and cuts shells until the solution meets a goal."""
+"""The engine of Fourier modes on shells. It adds modes and cuts shells where they gain most."""
 
-import time
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from apfos_core.arrays import Array, Indices
-from apfos_core.diagnostics.evidence import Evidence, Sizes, remaining_error
-from apfos_core.engines.base import Engine, Job, LinearSystem, Solved
+from apfos_core.diagnostics.evidence import Evidence, Sizes
+from apfos_core.engines.base import (
+    Demand,
+    Engine,
+    Indication,
+    Job,
+    LinearSystem,
+    Refinement,
+    Report,
+)
 from apfos_core.engines.fourier.discretisation import FourierDiscretisation, FourierSystem
-from apfos_core.engines.fourier.modes import DEGREE, MEAN, folded, union
+from apfos_core.engines.fourier.modes import DEGREE, MEAN, TESTED, folded, union
 from apfos_core.engines.fourier.series import ShellSeries
 from apfos_core.engines.fourier.survey import Survey
 from apfos_core.geometries.quadrature import PROBES, scattered
@@ -18,8 +27,6 @@ from apfos_core.physics.heat import HeatBalance
 from apfos_core.residuals.catalogue import is_built_in
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.split_forms import NonAP
-from apfos_core.support.messages import warn
-from apfos_core.support.outcome import Status
 
 # A pass takes the modes and the cuts that hold this share of the gain.
 _BULK = 0.99
@@ -28,7 +35,8 @@ _PRICE_OF_CUT = 0.3
 _THINNEST = 1e-7  # In the radius; round-off leaves no room for a cut.
 # The factors' entries for each pair of an element's modes, and the bytes for each point of a grid.
 _BYTES_PER_PAIR, _BYTES_PER_POINT = 8 * (DEGREE + 1) ** 2, 500
-_NEXT_PASS = 2.0  # The time of a pass, against the one before.
+_TREND = 0.75  # The error of φ falls about as this power of the energy that is left to gain.
+_NOISE = 1e-3  # Of φ; a stall below this is put down to round-off in the stiff term.
 
 
 class FourierEngine(Engine):
@@ -41,9 +49,9 @@ class FourierEngine(Engine):
         super().__init__(job)
         self._survey = survey = Survey(job.formulation, job.goal.tolerance)
         self._probes = scattered(job.formulation.geometry, PROBES)
-        # Each pass's gain, and its φ̂ at the probes.
-        self._passes: list[tuple[float, Array]] = []
+        self._least_shape = survey.shape
         if earlier:
+            self._least_shape = _larger(survey.shape, earlier.discretisation.least)
             self._discretise(earlier.discretisation.edges, earlier.discretisation.chosen)
         else:
             self._discretise(survey.edges, [MEAN] * (len(survey.edges) - 1))
@@ -56,76 +64,72 @@ class FourierEngine(Engine):
             return "solver.basis: modes are for 3D domains with two periodic axes; remove this key"
         return None
 
-    @classmethod
-    def suits(cls, job: Job) -> bool:
-        return Survey(job.formulation, job.goal.tolerance).least_error <= job.goal.tolerance
-
-    def assess(self, system: LinearSystem) -> None:
+    def assess(self, system: LinearSystem) -> Indication:
         assert isinstance(system, FourierSystem)
-        self._system, self.temperature, found = system, system.temperature, system.indicators
-        phi, self._absolute = self.temperature.scaled_phi(self._probes), found.error
-        self._sizes = Sizes.of(phi, self._probes.norm, self.job.formulation.scales)
-        for gain, earlier in self._passes[-2:-1]:
-            left = remaining_error(
-                self._probes.norm(phi - earlier), (found.gain / (gain or np.inf)) ** 0.75
-            )
-            self._absolute = max(self._absolute, left)
-        self._passes.append((found.gain, phi))
-        flux_error = np.sqrt(found.gain / (found.energy + found.gain or 1))
-        least = max(Evidence(flux_error, 0).least_error, self._survey.least_error)
-        self.error = max(self._sizes.relative(self._absolute), least)
-        self.error_per_residual = self._absolute / (found.error or np.inf)
-        self._seconds = time.perf_counter() - self._began
-        on = self.discretisation
-        self.job.progress(
-            f"{on.elements} shells, {on.size} unknowns, estimated error {self.error:.1e}"
+        self._system, found, probes = system, system.indicators, self._probes
+        phi = system.temperature.scaled_phi(probes)
+        sizes = Sizes.of(phi, probes.norm, self.job.formulation.scales)
+        flux_error = float(np.sqrt(found.gain / (found.energy + found.gain or 1)))
+        round_off = self._survey.round_off * sizes.whole
+        return Indication(
+            error=max(found.error, round_off),
+            trend=found.gain**_TREND,
+            sizes=sizes,
+            evidence=lambda: Evidence(flux_error, 0),
+            unknowns=system.on.size,
+            points=probes,
+            floor=round_off,
+            noise=_NOISE * sizes.whole,
         )
 
-    def refine(self, may_give_up: bool) -> Status | None:
-        tolerance, survey = self.job.goal.tolerance, self._survey
-        # Until the passes have had their say, only an error well inside the goal is trusted.
-        margin = 1 if len(self._passes) > 2 else 30
-        is_met = margin * self._absolute <= self._sizes.allowed(max(tolerance, survey.least_error))
-        if is_met and self.error <= max(tolerance, survey.least_error):
-            return Status.CONVERGED if self.error <= tolerance else survey.status
-        gains = [gain for gain, _ in self._passes]
-        if gains[-1] >= 0.9 * min(gains[:-6], default=np.inf) and self.error < 1e-3:
-            return Status.ROUND_OFF
+    def refinement(self, error: float) -> Refinement:
         edges, chosen = self._marked()
-        if self._bytes(chosen) > self.job.goal.memory:
-            return Status.MAX_MEMORY
-        if _NEXT_PASS * self._seconds > self.seconds_left:
-            return Status.MAX_SECONDS
-        del self._system  # Or two sets of factors would be in memory at once.
-        self._discretise(edges, chosen)
-        return None
+        return Refinement(self._bytes(chosen), partial(self._discretise, edges, chosen))
 
-    def solved(self, status: Status) -> Solved:
-        on = self.discretisation
-        if self._survey.least_error > self.job.goal.tolerance:
-            warn(self._survey.cause)
+    def resolving(self, demand: Demand) -> Refinement:
+        """Enlarge the grids of angles, and cut the shells if the datum outruns their degree."""
+        on, geometry = self._system.on, self.job.formulation.geometry
+        radial, *angular = demand.wavenumbers[geometry.radius_first]
+        shape = _larger(self._least_shape, [int(each / np.pi) + 1 for each in angular])
+        holders = on.locate(demand.places)
+        is_cut = np.isin(range(on.elements), holders) & (
+            radial * np.diff(on.edges) > 2 * TESTED + 3
+        )
+        edges = np.union1d(on.edges, (on.edges[:-1] + np.diff(on.edges) / 2)[is_cut])
+        chosen = [own for own, cut in zip(on.chosen, is_cut, strict=True) for _ in range(1 + cut)]
+
+        def take() -> None:
+            self._least_shape = shape
+            self._survey.follow_walls(shape)
+            self._discretise(edges, chosen)
+
+        points = (TESTED + 1) * shape[0] * shape[1] * len(chosen)
+        return Refinement(self._bytes(chosen) + _BYTES_PER_POINT * points, take)
+
+    def report(self) -> Report:
+        on = self._system.on
         details = {
             "basis": self.basis,
             "shells": on.elements,
             "modes": on.width,
             "unknowns": on.size,
         }
-        return Solved(self.temperature, status, self.error, self._heat_balance(), details)
+        return Report(self._system.temperature, self._heat_balance(), details)
 
     def _heat_balance(self) -> HeatBalance:
         """The `imbalance` stays that of the points, which can fail."""
-        made, outflows = self.temperature.heat(self._system.quadratures)
-        faces = self._system.face_heats(self.temperature, made)
+        made, outflows = self._system.temperature.heat(self._system.quadratures)
+        faces = self._system.face_heats(self._system.temperature, made)
         return replace(HeatBalance.of(made, outflows), faces=faces, outflow=sum(faces.values()))
 
     def _discretise(self, edges: Array, chosen: list[Indices]) -> None:
-        self._began, survey, chosen = time.perf_counter(), self._survey, list(chosen)
+        survey, chosen = self._survey, list(chosen)
         for side, modes in survey.wall_modes.items():
             chosen[-side] = union(chosen[-side], modes)
         if survey.needs_both_parities:
             chosen = [union(each, folded(each ^ [0, 0, 1])) for each in chosen]
         self.discretisation = FourierDiscretisation(
-            self.job.formulation.geometry, edges, chosen, survey.shape, self.job.backend
+            self.job.formulation.geometry, edges, chosen, self._least_shape, self.job.backend
         )
 
     def _marked(self) -> tuple[Array, list[Indices]]:
@@ -149,3 +153,7 @@ class FourierEngine(Engine):
             _BYTES_PER_PAIR * (pairs.sum() + 3 * pairs.max())
             + _BYTES_PER_POINT * points * len(chosen)
         )
+
+
+def _larger(first: Sequence[int], second: Sequence[int]) -> tuple[int, int]:
+    return max(first[0], second[0]), max(first[1], second[1])

@@ -3,15 +3,13 @@
 import numpy as np
 
 from apfos_core.arrays import Array, Indices
-from apfos_core.diagnostics.evidence import NO_DIGIT
-from apfos_core.diagnostics.layers import DataLayer, Layers, find_layers
+from apfos_core.diagnostics.layers import DataLayer, find_layers
 from apfos_core.engines.fourier.modes import Spectrum, mean_squares, on_grid, projected, spectrum
 from apfos_core.engines.fourier.series import Product
 from apfos_core.geometries.quadrature import Quadrature, scattered
 from apfos_core.residuals.primal_form import LEAST_EPSILON
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.support.deferred import fft, optimize
-from apfos_core.support.outcome import Status
 
 _FIRST_SHELLS = 2  # Cuts come cheaply while the modes are few.
 # Along each angle: the first grid, its growth, and the largest that is worth its memory.
@@ -29,7 +27,7 @@ _ALIGNED = 1e-12  # The largest radial part of b that is round-off.
 class Survey:
     """The first `edges`, the `shape` of a grid that resolves the data, and each wall's modes.
 
-    No refinement takes the error below `least_error`, for that `cause`.
+    No refinement takes the relative error below the `round_off`.
     """
 
     def __init__(self, formulation: Formulation, tolerance: float) -> None:
@@ -38,31 +36,17 @@ class Survey:
         radii = list(map(self._radius_of, layers.contours))
         cuts = [each for each in radii if each is not None]
         self.edges = np.unique(np.round([*np.linspace(0, 1, _FIRST_SHELLS + 1), *cuts], 13))
-        self.shape, aliased = self._grid(_SHARE * tolerance)
-        others = [
-            each for each, radius in zip(layers.contours, radii, strict=True) if radius is None
-        ]
-        thinnest = min(((each.thickness, each.label) for each in others), default=(np.inf, ""))
-        thinnest = layers.thinnest if layers.detail else thinnest
-        hidden = Layers(others, thinnest=thinnest).unresolved_on_grid(
-            min(self.shape), min(self.shape) / 2
-        )
-        limits = [
-            (hidden[0], f"{hidden[1]}, which Fourier modes cannot resolve", Status.UNRESOLVED),
-            (aliased, "the data vary too quickly round the torus for any grid", Status.UNRESOLVED),
-            (
-                self._round_off(),
-                "round-off limits the Fourier engine at this epsilon",
-                Status.ROUND_OFF,
-            ),
-        ]
-        self.least_error, self.cause, self.status = max(limits)
-        self.wall_modes = {
-            face.side: self._wall_modes(name, _SHARE * tolerance)
-            for name, face in geometry.faces.items()
-        }
+        self._allowed = _SHARE * tolerance
+        self.shape, _ = self._grid(self._allowed)
+        self.round_off = self._round_off()
+        self.follow_walls(self.shape)
         #: A change in a parameter may break a symmetry that its present value has.
         self.needs_both_parities = formulation.equation.is_varied
+
+    def follow_walls(self, shape: tuple[int, int]) -> None:
+        """Find each wall's modes on a grid that is twice as fine as this."""
+        faces = self._formulation.geometry.faces.items()
+        self.wall_modes = {face.side: self._wall_modes(name, shape) for name, face in faces}
 
     def _radius_of(self, layer: DataLayer) -> float | None:
         """Where the layer is, if it is one whole shell."""
@@ -142,9 +126,9 @@ class Survey:
             geometry, np.ones(1), face
         )
 
-    def _wall_modes(self, face: str, allowed: float) -> Indices:
+    def _wall_modes(self, face: str, shape: tuple[int, int]) -> Indices:
         """Those of its value, if it has one, but for a tail that is too small to matter."""
-        shape = 2 * self.shape[0], 2 * self.shape[1]
+        shape, allowed = (2 * shape[0], 2 * shape[1]), self._allowed
         wall, modes = self._formulation.at(self._wall(face, shape)).wall, on_grid(shape)
         if wall is None or wall.value is None:
             return modes[:0]
@@ -155,7 +139,7 @@ class Survey:
     def _round_off(self) -> float:
         at = self._formulation.at(scattered(self._formulation.geometry))
         direction = (at.quadrature.chart_derivatives[0][self._order] * at.direction).sum(axis=1)
-        least = float(at.resistance.min())
+        least = max(float(at.resistance.min()), LEAST_EPSILON)
         if np.abs(direction[0]).max() <= _ALIGNED * np.abs(direction).max():
             return _FLOORED if least < 1e3 * LEAST_EPSILON else _ROUND_OFF / least
-        return NO_DIGIT if least < LEAST_EPSILON else 100 * _ROUND_OFF / least
+        return 100 * _ROUND_OFF / least

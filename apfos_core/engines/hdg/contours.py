@@ -10,6 +10,7 @@ from apfos_core.arrays import Array, Indices, Mask
 from apfos_core.engines.hdg import curves
 from apfos_core.engines.hdg.mesh import Mesh, Place, Side, nodes_of, sign_changes
 from apfos_core.geometries.base import Geometry
+from apfos_core.support.clock import is_overdue
 
 # A point this close to the contour, in ξ, is on it. A new side follows it as closely.
 _ON_CONTOUR = 2e-11
@@ -61,6 +62,8 @@ class Contour:
         """
         elements = list(range(len(mesh)) if among is None else among)
         for attempt in range(_MOST_PASSES):
+            if is_overdue():
+                return False
             arcs = self._arcs(mesh, elements) if elements else []
             if not arcs or len(mesh) + len(arcs) > most_elements:
                 return not arcs

@@ -15,7 +15,7 @@ from apfos_core.backend import Backend
 from apfos_core.diagnostics.evidence import Evidence
 from apfos_core.diagnostics.layers import find_layers
 from apfos_core.diagnostics.wall_load import wall_load
-from apfos_core.engines.base import Discretisation, LinearSystem
+from apfos_core.engines.base import Datum, Discretisation, LinearSystem
 from apfos_core.engines.hdg.basis import Basis, Facets, monomials
 from apfos_core.engines.hdg.condensation import ROUGH_STEPS, LevelSolution
 from apfos_core.engines.hdg.fitting import pinch_error, star_shaped
@@ -23,6 +23,7 @@ from apfos_core.engines.hdg.level import Level, MappedCoefficients
 from apfos_core.engines.hdg.mesh import Mesh
 from apfos_core.engines.hdg.operator import Fields, HdgOperator
 from apfos_core.engines.hdg.piecewise import PiecewisePolynomial
+from apfos_core.engines.hdg.rendering import rendered_inside, rendered_on_wall, wavevectors
 from apfos_core.engines.hdg.shapes import Charts, gauss_rule, wide_rule
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.linalg.blocks import times, transpose_times
@@ -45,6 +46,7 @@ _ROUND_OFF, _PLACE = 1e-11, 1e-13
 _USUAL_DRIVE = 0.3
 # Below these, φ̂ and the heat are noise.
 _LEAST_PHI, _LEAST_FLUX = 1e-12, 1e-6
+_SECONDS_PER_ELEMENT = 1e-3  # For both levels.
 
 
 class HdgDiscretisation(Discretisation):
@@ -74,7 +76,7 @@ class HdgDiscretisation(Discretisation):
             )
         )
         self.backend, self.charts = backend, shapes.charts
-        self.cost = self.elements = len(mesh)
+        self.elements, self.cost = len(mesh), _SECONDS_PER_ELEMENT * len(mesh)
         #: The relative error that no comparison can show. A thin layer's place is rounded.
         self.least_error = max(_ROUND_OFF, _PLACE / layers.thinnest[0])
         if layers.first("jump"):
@@ -108,6 +110,7 @@ class HdgSystem(LinearSystem):
         self.rough, boost = _stabilised(MappedCoefficients(formulation, on.rough), on)
         operator = HdgOperator(MappedCoefficients(formulation, on.fine), on.backend, boost)
         self.fine = LevelSolution.settled(operator, on.fine.floor)
+        self.elements, self.unknowns = on.elements, self.fine.condensation.unknowns
         self._model = model = PiecewisePolynomial.of(self.fine.basis, self.fine.fields)
         self.temperature, basis = Temperature(formulation, model), self.rough.basis
         table = monomials(basis.local, model.degree)
@@ -146,6 +149,21 @@ class HdgSystem(LinearSystem):
             face: (monomials(basis.side_points[sides], degree), basis.facets.owners[sides])
             for face, sides in basis.facets.on_face.items()
         }
+
+    def rendered(self, data: Sequence[Datum], probes: Quadrature) -> list[Array]:
+        (own,) = (each for each in self.quadratures if each.face == probes.face)
+        at, basis = self.temperature.formulation.at(own), self.fine.basis
+        if probes.face:
+            return [rendered_on_wall(basis, own, each.read(at), probes) for each in data]
+        return [rendered_inside(basis, each.read(at), probes) for each in data]
+
+    def wavevectors(self, probes: Quadrature) -> Array:
+        return wavevectors(self.fine.basis, probes)
+
+    def release(self) -> None:
+        for level in (self.fine, self.rough):
+            vars(level).pop("condensation", None)
+            vars(level).pop("operator", None)
 
     def solve_adjoint(self, gradient: Array) -> Load:
         """A fixed edge feels the heat that reaches it."""

@@ -3,7 +3,8 @@
 import numpy as np
 
 from apfos_core.arrays import Array, Indices
-from apfos_core.engines.hdg.basis import monomial_count, monomial_slopes, monomials
+from apfos_core.engines.base import Demand
+from apfos_core.engines.hdg.basis import Basis, monomial_count, monomial_slopes, monomials
 from apfos_core.engines.hdg.condensation import LevelSolution
 from apfos_core.engines.hdg.discretisation import HdgSystem
 from apfos_core.linalg.blocks import times
@@ -100,6 +101,46 @@ def cut_normals(found: LevelSolution, elements: Indices) -> Array:
     phi[..., : basis.low] = 0
     tops = np.concatenate([flux, (monomial_slopes(degree + 1) @ phi[..., None])[..., 0]], 1)
 
+    return _best_normals(basis, tops, elements)
+
+
+def halvings_for(system: HdgSystem, demand: Demand) -> tuple[Indices, Array]:
+    """The elements to cut for a datum that the audit found unresolved, and their cuts' normals.
+
+    The audit's probes meet only some of the elements at fault. The rest are those in which the
+    datum's terms of the highest degree are as large as is usual in these.
+    """
+    basis, datum = system.fine.basis, demand.datum
+    elements, frames = basis.shapes.charts.locate(demand.places), basis.shapes.charts.frames
+    (own,) = (each for each in system.quadratures if each.face == datum.face)
+    values = datum.read(system.temperature.formulation.at(own))
+    if datum.face:
+        sides, (nodes, weights) = basis.facets.on_face[datum.face], basis.rule
+        series = values.reshape(len(values), len(sides), -1) * weights @ basis.modes
+        runs, owners = own.reference.reshape(len(sides), len(nodes), 2), basis.facets.owners[sides]
+        tops, chords = np.abs(series[..., -2:]).sum(axis=(0, 2)), runs[:, -1] - runs[:, 0]
+        is_met = np.isin(owners, elements)
+        chosen = np.flatnonzero(is_met | (tops > _usual(tops[is_met])))
+        elements, first = np.unique(owners[chosen], return_index=True)
+        normals = chords[chosen[first]] / np.linalg.norm(chords[chosen[first]], axis=1)[:, None]
+    else:
+        series = np.stack([basis.project(each.reshape(basis.weights.shape)) for each in values], 1)
+        series[..., : monomial_count(basis.degree - 1)] = 0
+        tops = np.linalg.norm(series, axis=(1, 2))
+        elements = np.union1d(elements, np.flatnonzero(tops > _usual(tops[elements])))
+        normals = _best_normals(basis, basis.as_monomials(series)[elements], elements)
+    is_thick = np.linalg.norm(frames[elements], axis=1).min(axis=1) > _THINNEST
+    return elements[is_thick], normals[is_thick]
+
+
+def _usual(sizes: Array) -> float:
+    """A little below the middle of the sizes."""
+    return float(np.median(sizes)) / 2 if len(sizes) else np.inf
+
+
+def _best_normals(basis: Basis, tops: Array, elements: Indices) -> Array:
+    """The normals in ξ′ of the cuts that most shrink these monomial series (E, c, m)."""
+    degree = basis.degree
     angles = np.pi * np.arange(_ANGLES) / _ANGLES
     normals = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     halved = normals - (normals @ normals.T)[..., None] * normals[:, None] / 2

@@ -10,7 +10,8 @@ import numpy as np
 
 from apfos_core.arrays import Array, Indices
 from apfos_core.autodiff import AutodiffBackend
-from apfos_core.engines.base import Discretisation, Engine, Job, LinearSystem, Solved
+from apfos_core.diagnostics.evidence import Evidence, Sizes
+from apfos_core.engines.base import Discretisation, Engine, Indication, Job, LinearSystem, Report
 from apfos_core.engines.mlp.balance import heat_balance
 from apfos_core.engines.mlp.checkpoint import Checkpoint
 from apfos_core.engines.mlp.estimate import ErrorEstimator
@@ -18,14 +19,14 @@ from apfos_core.engines.mlp.joint import joint_training
 from apfos_core.engines.mlp.network import Network
 from apfos_core.engines.mlp.recipe import Recipe, require_memory
 from apfos_core.engines.mlp.training import Learner, Training
-from apfos_core.geometries.quadrature import Quadrature
+from apfos_core.geometries.quadrature import Quadrature, scattered
 from apfos_core.linalg.least_squares import PRECISE, DenseOperator, LeastSquares
 from apfos_core.optimisers.descent import as_columns
 from apfos_core.physics.expression import PHI, Expression
 from apfos_core.residuals.functional import Load, Term, transposed_load
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
-from apfos_core.support.messages import warn
+from apfos_core.support.clock import seconds_left
 from apfos_core.support.outcome import Status
 
 _POOR_FLUX = 0.05  # Beyond this gap, a plot of the flux would mislead.
@@ -125,32 +126,39 @@ class NetworkEngine(Engine):
 
     def __init__(self, job: Job, earlier: Self | None = None) -> None:
         super().__init__(job)
-        recipe = job.settings.recipe
+        recipe, self._end = job.settings.recipe, job.formulation.equation.end
         require_memory(job.formulation, recipe, job.goal, cast(AutodiffBackend, job.backend))
         self._estimator = ErrorEstimator(job, recipe.rescaled(job.formulation))
         self.discretisation = NetworkDiscretisation(job, self._estimator, self._seconds_to_train)
 
-    def assess(self, system: LinearSystem) -> None:
+    def assess(self, system: LinearSystem) -> Indication:
         assert isinstance(system, NetworkSystem)
-        self._system, self.temperature = system, self._estimator.read(system.temperature.model)
-        spare = 0 if system.status is Status.INTERRUPTED else self._seconds_to_train() / 2
-        self.error = self._estimator.judge(self.temperature.model, spare).error
+        self._system, model = system, system.temperature.model
+        is_interrupted = system.status is Status.INTERRUPTED
+        spare = 0 if is_interrupted else self._seconds_to_train() / 2
+        error = self._estimator.judge(model, spare).error
+        return Indication(
+            # The distance from the reference is relative already, so φ counts as of size one.
+            error=error / (1 + 2 * error),
+            trend=error,
+            sizes=Sizes(1, 1),
+            evidence=lambda: Evidence(0, 0),
+            unknowns=len(system.coefficients),
+            points=scattered(self.job.formulation.geometry, 1).over(self._end),
+            ending=system.status if is_interrupted else self._estimator.failure or system.status,
+        )
 
-    def refine(self, may_give_up: bool) -> Status | None:
-        if self._system.status is Status.INTERRUPTED:
-            return Status.INTERRUPTED
-        if self.error <= self.job.goal.tolerance:
-            return Status.CONVERGED
-        return self._estimator.failure or self._system.status
+    def refinement(self, error: float) -> None:
+        """Training has already moved the points and widened the network as far as it may."""
 
-    def solved(self, status: Status) -> Solved:
-        training, flux_gap = self._system.training, self._estimator.flux_gap(self.temperature.model)
-        if flux_gap > _POOR_FLUX:
-            warn(
-                f"the heat flux differs by {flux_gap:.0%} from that of the spectral check. It "
-                "converges more slowly than phi, and along closed field lines at small epsilon not "
-                'at all; for the flux, use solver.model = "spectral"'
-            )
+    def report(self) -> Report:
+        temperature = self._estimator.read(self._system.temperature.model)
+        training, flux_gap = self._system.training, self._estimator.flux_gap(temperature.model)
+        warnings = [
+            f"the heat flux differs by {flux_gap:.0%} from that of the spectral check. It "
+            "converges more slowly than phi, and along closed field lines at small epsilon not "
+            'at all; for the flux, use solver.model = "spectral"'
+        ] * (flux_gap > _POOR_FLUX)
         architecture, descent = training.learner.architecture, training.learner.descent
         details: dict[str, object] = {
             "form": self.job.formulation.scheme.form,
@@ -161,13 +169,13 @@ class NetworkEngine(Engine):
             "loss": descent.position.best.loss,
             "flux_gap": flux_gap,
         }
-        if end := self.job.formulation.equation.end:
-            details["time"] = {"end": end}
-        balance, history = heat_balance(self.temperature), as_columns(training.history)
-        return Solved(self.temperature, status, self.error, balance, details, history)
+        if self._end:
+            details["time"] = {"end": self._end}
+        balance, history = heat_balance(temperature), as_columns(training.history)
+        return Report(temperature, balance, details, warnings, history)
 
     def _seconds_to_train(self) -> float:
         """The closing look at the flux takes about as long as the last reference solve."""
         if self._estimator.failure is Status.NO_STEADY_STATE:
             return -1.0
-        return self.seconds_left - self._estimator.last_seconds
+        return seconds_left() - self._estimator.last_seconds

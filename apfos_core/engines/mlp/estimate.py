@@ -28,7 +28,8 @@ from apfos_core.support.outcome import Status
 
 # A network is far off if its error is this many times the tolerance.
 _FAR = 4.0
-# The reference may take this share of the time, and starts as rough as an untrained network.
+# The reference may take this share of the time, counted in nominal seconds, and starts as rough
+# as an untrained network.
 _SHARE_OF_TIME, _FIRST_TOLERANCE = 0.125, 0.1
 # A transient's costs many steady solves, and tells nothing unless it reaches the end.
 _SHARE_IN_TRANSIENT = 0.4
@@ -87,7 +88,8 @@ class ErrorEstimator:
             own, finest = self._reference.error, _SHARE_OF_TOLERANCE * allowed
             blurred = own > (finest if distance < allowed else _BLURRED * distance)
             able = self._reference.status is Status.CONVERGED
-            if not (blurred and able and min(self._allowance, seconds_left) > self.last_seconds):
+            is_afforded = self._allowance > self._reference.effort
+            if not (blurred and able and is_afforded and seconds_left > self.last_seconds):
                 error = distance + own
                 if error <= tolerance:
                     error = max(error, self._evidence(model).least_error)
@@ -127,7 +129,9 @@ class ErrorEstimator:
 
     def _solve(self, tolerance: float, seconds_left: float) -> None:
         began = time.perf_counter()
-        goal = replace(self._goal, tolerance=tolerance, seconds=min(self._allowance, seconds_left))
+        goal = replace(
+            self._goal, tolerance=tolerance, seconds=seconds_left, effort=self._allowance
+        )
         reference = self._solve_reference(self._own, goal)
         if reference.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
@@ -138,7 +142,7 @@ class ErrorEstimator:
         else:
             self._adopt(replace(reference, error=NO_DIGIT))
         self.last_seconds = time.perf_counter() - began
-        self._allowance -= self.last_seconds
+        self._allowance -= reference.effort
 
     def _reaches_end(self, reference: Estimate) -> bool:
         if not self._end:

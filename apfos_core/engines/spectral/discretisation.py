@@ -9,11 +9,12 @@ import numpy as np
 
 from apfos_core.arrays import Array, Indices
 from apfos_core.backend import Backend, Tensor
-from apfos_core.engines.base import Discretisation, LinearSystem
+from apfos_core.engines.base import Datum, Discretisation, LinearSystem
 from apfos_core.engines.spectral.operator import SpectralOperator
 from apfos_core.geometries.base import Geometry
-from apfos_core.geometries.polynomials import Space
-from apfos_core.geometries.quadrature import Grid, Quadrature
+from apfos_core.geometries.polynomials import Space, radians_per_function
+from apfos_core.geometries.quadrature import FINE_NODES, Grid, Quadrature
+from apfos_core.geometries.tensors import at_points, interpolated, plain_axes
 from apfos_core.linalg.least_squares import PRECISE, LeastSquares
 from apfos_core.physics.coefficients import Coefficients
 from apfos_core.physics.expression import PHI, Expression, Slot
@@ -37,6 +38,13 @@ _ROUGH_STEPS = 3
 _ALIGNED_CEILING = 3000.0
 # Growing by less would only chase the scatter in the refinement's own choices.
 _WORTH_GROWING = 1.05
+_SECONDS_PER_PAIR = 3e-7  # Of functions, for the normal equations of all outputs and their factor.
+
+
+def fine_grid(geometry: Geometry, space: Space) -> Grid:
+    """For the residual of a solve in that space."""
+    least = FINE_NODES[geometry.dimension]
+    return Grid(geometry, [max(least, 2 * int(1.25 * n + 4)) for n in space.degrees])
 
 
 @dataclass(frozen=True)
@@ -86,7 +94,7 @@ class SpectralDiscretisation(Discretisation):
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return float(self.space.size) ** 2
+        return _SECONDS_PER_PAIR * float(self.space.size) ** 2
 
     @cached_property
     def grid(self) -> Grid:
@@ -160,6 +168,40 @@ class SpectralSystem(LinearSystem):
         rows = backend.to_numpy(self._solver.solve_adjoint(backend.asarray(padded)))
         pairs = zip(rows, self._terms, strict=True)
         return transposed_load(self._terms, [grid.restrict(row, term.face) for row, term in pairs])
+
+    def rendered(self, data: Sequence[Datum], probes: Quadrature) -> list[Array]:
+        """Least squares sees the whole residual at each point of the finer grid."""
+        grid, axes = self.checked_on, plain_axes(self._on.geometry)
+        (own,) = (each for each in grid.quadratures if each.face == probes.face)
+        at, rows = self._formulation.at(own), []
+        for datum in data:
+            rows.append(datum.read(at) + (self._conducted(own) if datum.name == "heating" else 0))
+        values = np.array([grid.shaped(each, own.face) for each in np.concatenate(rows)])
+        found = at_points(interpolated(values, axes), axes, probes.reference)
+        parts = np.split(found, np.cumsum(list(map(len, rows)))[:-1])
+        return [
+            each - (self._conducted(probes) if datum.name == "heating" else 0)
+            for datum, each in zip(data, parts, strict=True)
+        ]
+
+    def _conducted(self, points: Quadrature) -> Array | float:
+        """∇·u, if the scheme has it. Heating that this matches is resolved, however rough it is."""
+        functional = Functional(self._formulation, [points])
+        if functional.divergence is None:
+            return 0.0
+        net = self._formulation.scheme.net_source(functional.inside)
+        return self.expansion.values([functional.divergence - net], functional.inside)[0]
+
+    def wavevectors(self, probes: Quadrature) -> Array:
+        return np.diag(radians_per_function(self._on.geometry.axes) * self.checked_on.counts)[None]
+
+    @cached_property
+    def checked_on(self) -> Grid:
+        """The engine replaces this with its own, whose points remember the data."""
+        return fine_grid(self._on.geometry, self._on.space)
+
+    def release(self) -> None:
+        vars(self).pop("_solver", None)
 
     def _changes(self, loads: Sequence[Load], precisely: bool) -> list[Tensor]:
         targets, solve = [self._target(load) for load in loads], self._solver.solve

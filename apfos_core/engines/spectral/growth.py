@@ -10,7 +10,7 @@ from apfos_core.geometries.polynomials import Space
 _FIRST_DEGREE, _LARGEST_STEP = {2: 10, 3: 6}, {2: 1.45, 3: 1.4}
 # A smaller step would change φ too little to say how far it has left to go.
 SMALLEST_STEP = 1.15
-_GREATEST_DEGREE = 600  # Beyond it, second derivatives lose too many digits.
+GREATEST_DEGREE = 600  # Beyond it, second derivatives lose too many digits.
 # The factor, the strips of AᵀA that it came from, and the copies that a framework makes.
 _BYTES_PER_ENTRY = 24
 
@@ -21,6 +21,11 @@ def first_space(geometry: Geometry) -> Space:
 
 def most_unknowns(memory: float) -> float:
     return float(np.sqrt(memory / _BYTES_PER_ENTRY))
+
+
+def memory_for(unknowns: float) -> float:
+    """The bytes that a solve of so many unknowns takes."""
+    return _BYTES_PER_ENTRY * unknowns**2
 
 
 def wanted_step(errors: list[float], last_step: float, goal: float, dimension: int) -> float:
@@ -45,7 +50,7 @@ def grow(
     while step >= SMALLEST_STEP:
         rises = np.maximum(degrees * (step - 1), 2) * np.sqrt(shares)
         grown = Space(space.axes, tuple(int(n) for n in degrees + rises.round()))
-        if grown.size <= most_functions and max(grown.degrees) <= _GREATEST_DEGREE:
+        if grown.size <= most_functions and max(grown.degrees) <= GREATEST_DEGREE:
             return grown, step
         step -= 0.02
     return None

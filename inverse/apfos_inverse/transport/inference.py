@@ -26,7 +26,8 @@ from apfos_inverse.transport.stages import Searcher
 
 # The first model's tolerance, and the loosest for an answer.
 _FIRST, _LOOSEST = 1e-2, 1e-3
-# Each refinement lowers the error by between these factors, in this share of the time that is left.
+# Each refinement lowers the error by between these factors, and its nominal seconds may be this
+# share of the time that is allowed.
 _LEAST_GAIN, _MOST_GAIN, _SHARE_OF_TIME = 3.0, 100.0, 0.15
 # A poor fit misses by this share, and by so many stated errors. Another must halve that to count.
 _POOR, _REFUTED, _CLEARLY_BETTER = 0.05, 2.0, 0.5
@@ -86,7 +87,7 @@ class Inference:
         self._insists = insists
         self._seconds = job.goal.seconds
         self._aimed, deadline = _FIRST, time.perf_counter() + job.goal.seconds
-        goal = replace(job.goal, tolerance=_FIRST, seconds=_SHARE_OF_TIME * job.goal.seconds)
+        goal = replace(job.goal, tolerance=_FIRST, effort=_SHARE_OF_TIME * job.goal.seconds)
         model = parametric(replace(job, goal=goal), kinds, initial)
         self._searcher = searcher = Searcher(
             model, space, instruments, robust, deadline, job.progress
@@ -120,11 +121,14 @@ class Inference:
 
     def solved(self) -> Solved:
         """At the best fit, as finely as that was made."""
-        best, seconds = self.inferred.best, _SHARE_OF_TIME * self._seconds
+        best, left = self.inferred.best, self._searcher.deadline - time.perf_counter()
+        seconds = max(left, _SHARE_OF_TIME * self._seconds)
         start = state_of(best.tangents.temperature)
         estimate = self.model.refined(self.inferred.values, self._aimed, seconds, start).estimate
         assert estimate
-        return replace(estimate.conclude(), status=self.inferred.status)
+        is_late = estimate.status is Status.MAX_SECONDS
+        status = Status.MAX_SECONDS if is_late else self.inferred.status
+        return replace(estimate.conclude(), status=status)
 
     def tangents(self, values: Values) -> Tangents | None:
         """At other values, such as the true ones, if this model has a solution there."""
@@ -183,9 +187,8 @@ class Inference:
             status = Status.MAX_SECONDS
         # One set's noise differs a little from another's, and the interval allows for the doubt.
         elif self._wanted(best, posterior, leeway=2):
-            status = (
-                Status.MAX_SECONDS if self.model.status is Status.CONVERGED else self.model.status
-            )
+            is_met = self.model.status is Status.CONVERGED
+            status = Status.MAX_ITERATIONS if is_met else self.model.status
         return Inferred(findings, combinations, best, posterior, status, searcher.path)
 
     def _wanted(self, at: Linearised, posterior: Posterior, leeway: float = 1) -> float | None:
@@ -211,7 +214,7 @@ class Inference:
 
     def _refine(self, x: Array, tolerance: float, start: State | None) -> None:
         searcher, self._aimed = self._searcher, tolerance
-        seconds = _SHARE_OF_TIME * (searcher.deadline - time.perf_counter())
+        seconds = searcher.deadline - time.perf_counter()
         searcher.model = self.model.refined(searcher.space.values(x), tolerance, seconds, start)
 
     def _linearised(self, x: Array, start: State | None) -> Linearised:

@@ -8,10 +8,9 @@ import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.diagnostics.evidence import Evidence, remaining_error
-from apfos_core.engines.spectral.discretisation import Expansion
+from apfos_core.engines.spectral.discretisation import Expansion, fine_grid
 from apfos_core.geometries.base import Axis, Geometry
 from apfos_core.geometries.polynomials import Space, axis_functions, axis_rule
-from apfos_core.geometries.quadrature import FINE_NODES, Grid
 from apfos_core.physics.expression import Slot
 from apfos_core.physics.heat import heat_moved
 from apfos_core.residuals.functional import Functional
@@ -41,10 +40,11 @@ class Inspection:
         return float(np.sqrt(sum((each**2).sum() for each in self.residuals)))
 
 
-class Audit:
+class Inspector:
+    """Takes residuals on a grid that is finer than any that a solve in this `space` uses."""
+
     def __init__(self, geometry: Geometry, space: Space) -> None:
-        least = FINE_NODES[geometry.dimension]
-        self.grid = Grid(geometry, [max(least, 2 * int(1.25 * n + 4)) for n in space.degrees])
+        self.grid = fine_grid(geometry, space)
         self.norm = self.grid.quadratures[0].norm
         self._functional = lru_cache(1)(partial(Functional, quadratures=self.grid.quadratures))
 
@@ -113,7 +113,7 @@ class Audit:
 
 
 def absolute_error(
-    audit: Audit, history: Sequence[Inspection], degree: int, response: float
+    inspector: Inspector, history: Sequence[Inspection], degree: int, response: float
 ) -> float:
     """The root mean square error of the last φ̂ in `history`, which runs from coarse to fine.
 
@@ -127,12 +127,12 @@ def absolute_error(
         return 0.0  # With no data to drive it, φ̂ is exactly zero.
     bounds = [
         0.1 * response * last.residual / degree**2,
-        _ROUND_OFF * max(audit.norm(last.phi), response),
+        _ROUND_OFF * max(inspector.norm(last.phi), response),
     ]
     for earlier, trust in zip(history[-2::-1], _TRUST, strict=False):
         fall = last.residual / earlier.residual if earlier.residual else 0.0
         # The error does not always keep pace with a residual that drops steeply.
-        bounds.append(trust * remaining_error(audit.norm(last.phi - earlier.phi), fall**0.9))
+        bounds.append(trust * remaining_error(inspector.norm(last.phi - earlier.phi), fall**0.9))
         # A layer far thinner than the basis can follow shows only as a stubborn residual along B.
         bounds.append(trust * response * np.interp(fall, [0.65, 0.85], [0, 0.3]) * last.locking)
     return float(max(bounds))

@@ -22,7 +22,7 @@ _ROUND_OFF = 2e-14  # Of φ̂.
 _LEAST_FLUX = 1e-6  # Of φ̂ over the domain's length; a smaller flux is noise.
 
 
-class HierarchicalAudit:
+class HierarchicalIndicators:
     """For coefficients `x` of a smaller basis than the `form`'s, whose system `solve` solves.
 
     `error` is that of φ̂, as a root mean square, of which no degree mends `unseen`. `flux_gap` is
@@ -54,8 +54,7 @@ class HierarchicalAudit:
         )
         slopes = form.slopes(whole, form.data)
         chart_error = form.grid.chart.error * self.norm(np.abs(slopes).sum(axis=0))
-        floor_error = self.norm(slopes[basis.along] * form.floored) / 2
-        self.unseen = chart_error + floor_error + _ROUND_OFF * self.norm(self.phi)
+        self.unseen = chart_error + _ROUND_OFF * self.norm(self.phi)
         missed = max(float(np.sqrt(self._squares.sum())), _INWARDS * max(gaps, default=0))
         self.error = missed + 2 * self.aliased + self.unseen
 
