@@ -72,6 +72,12 @@ def draw(seed):
 
 
 def quick_seeds(family):
-    """The family's seeds, in order, whose tolerance is loose enough for a test."""
-    own = (seed for seed in itertools.count() if family_of(seed) == family)
-    return (seed for seed in own if draw(seed).tables["solver"]["tolerance"] >= _QUICK)
+    """The family's seeds, in order, that are quick enough for a test.
+
+    The rule reads only the problem, and never how a solve of it went.
+    """
+    for seed in itertools.count():
+        if family_of(seed) == family:
+            case = draw(seed)
+            if case.tables["solver"]["tolerance"] >= _QUICK and not case.is_costly:
+                yield seed

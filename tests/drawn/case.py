@@ -41,6 +41,7 @@ class Case:
             a coarser discretisation, if it has any, so that the gap measures its accuracy.
         engines: The values of `solver.basis` that a sensible user might force.
         neglected: The relative size of any term of the equation that the answer leaves out.
+        is_costly: Whether it repeats a large solve at many times, which is too slow for a test.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Case:
     answer: Callable
     engines: tuple = ()
     neglected: float = 0.0
+    is_costly: bool = False
 
     @cached_property
     def written(self):

@@ -229,6 +229,7 @@ def _finished(dice, design):
         *sample(shape, design.marks, design.end),
         lambda points, _: phi(shape.at(points)),
         shape.engines_for(design.waves, design.lines.are_simple),
+        is_costly=bool(design.end) and len(shape.coordinates) == 3,
     )
 
 

@@ -4,6 +4,8 @@ A feature is a function that takes the dice and a Separable, and changes it. To 
 and name it in a family at the end of this file.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -302,7 +304,7 @@ def transients(dice, is_mild=False):
         conductivity_layer(dice, problem)
     if problem.waves > _SHARP:
         problem.tolerance = max(problem.tolerance, 1e-3)
-    return problem.case()
+    return replace(problem.case(), is_costly=problem.waves > _SHARP or len(shape.angles) == 2)
 
 
 def waves(dice, is_mild=False):
