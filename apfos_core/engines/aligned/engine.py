@@ -46,6 +46,9 @@ _LEAST_GROWTH = 1.15  # Of an axis; less would not show a rate of convergence.
 # The flux aims at the root of the tolerance, or at least this, and may take so many unknowns.
 _POOR_FLUX, _UNKNOWNS_FOR_FLUX = 0.02, 2000
 _FLUX_OVER_PHI = 100.0  # In error, as the global basis gives at a fine tolerance.
+# Above so many unknowns, an axis loses the functions that hold less than this share of the error.
+# It keeps a few spare ones, and never fewer than the least that make a basis.
+_WORTH_TRIMMING, _IDLE, _SPARE, _FEWEST = 400, 0.03, 2, 3
 # Beyond so many unknowns, by dimension, or such a degree, another engine is the quicker way.
 _WORTH_OTHERS, _GREATEST_DEGREE = {2: 3000, 3: 8000}, 400
 _BYTES_PER_ENTRY = 32  # The matrix as it is summed and reordered, and its factor.
@@ -73,6 +76,7 @@ class AlignedEngine(Engine):
         )
         if not np.isfinite(chart.error):
             raise InputError(_NO_LINES)
+        self._fewest = np.maximum(earlier.discretisation.functions.shape if earlier else 0, _FEWEST)
         if earlier:
             on = earlier.discretisation
             is_finer = chart.error < on.chart.error / 2
@@ -134,9 +138,13 @@ class AlignedEngine(Engine):
     def refinement(self, error: float) -> Refinement:
         shape, is_aliased = np.array(self._on.functions.shape), self._found.aliased > error / 3
         needed = self._found.shape_for(error, np.inf)
+        wanted = self._for_flux_too(needed, error)
         if not is_aliased and (needed == shape).all():
-            return self._grown(np.maximum(self._for_flux_too(needed, error), shape + 2), 1)
-        return self._grown(self._for_flux_too(needed, error), 1.5 if is_aliased else 1)
+            return self._grown(np.maximum(wanted, shape + 2), 1)
+        if wanted.prod() > _WORTH_TRIMMING:
+            used = self._found.shape_in_use(_IDLE * error, _IDLE * self._flux_goal) + _SPARE
+            wanted = np.where(wanted > shape, wanted, np.clip(used, self._fewest, shape))
+        return self._grown(wanted, 1.5 if is_aliased else 1)
 
     def resolving(self, demand: Demand) -> Refinement:
         """Test as many functions as the datum needs. The indicators then show which matter."""
@@ -187,14 +195,16 @@ class AlignedEngine(Engine):
     def _grown(self, wanted: Array, node_growth: float) -> Refinement:
         """To so many functions on each axis, and at least that many times the present nodes."""
         on, shape = self._on, np.array(self._on.functions.shape)
-        wanted = np.where(wanted > shape, np.maximum(wanted, _LEAST_GROWTH * shape + 1), shape)
+        wanted = np.where(wanted > shape, np.maximum(wanted, _LEAST_GROWTH * shape + 1), wanted)
         counts = np.maximum(node_growth * np.array(on.counts), _NODES_PER_FUNCTION * wanted + 6)
         memory = float(_BYTES_PER_ENTRY * wanted.prod() ** 2 + _BYTES_PER_NODE * counts.prod())
 
         def take() -> None:
             basis = replace(on.functions, shape=node_counts(on.chart.axes, wanted))
             nodes = node_counts(on.chart.axes, counts)
-            self.discretisation = replace(on, functions=basis, counts=nodes)
+            # An axis that was trimmed is still tested as far as before.
+            tested = on.tested[1].shape
+            self.discretisation = replace(on, functions=basis, counts=nodes, least_tested=tested)
 
         is_possible = wanted.max() <= _GREATEST_DEGREE
         return Refinement(memory if is_possible else np.inf, take, float(wanted.prod()))

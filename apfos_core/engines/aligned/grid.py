@@ -245,19 +245,25 @@ class WeakForm:
 
     def _paired(self, terms: dict[Orders, Array], face: str | None) -> Array:
         for axis, table in enumerate(self._tables[face]):
-            groups: dict[Orders, list[tuple[Array, Array]]] = {}
+            summed: dict[Orders, Array] = {}
             for orders, partial in terms.items():
                 test, trial = (self._slopes[axis] if each == axis else table for each in orders)
                 first, second = (None if each == axis else each for each in orders)
-                pairs = (test[:, :, None] * trial[:, None]).reshape(len(table), -1)
-                groups.setdefault((first, second), []).append(
-                    (partial.reshape(len(table), -1), pairs)
-                )
-            terms = {
-                rest: np.vstack([each for each, _ in group]).T @ np.vstack([t for _, t in group])
-                for rest, group in groups.items()
-            }
+                own = _over_nodes(partial.reshape(len(table), -1), test, trial)
+                if (first, second) in summed:
+                    own += summed[first, second]
+                summed[first, second] = own
+            terms = summed
         return terms[None, None]
+
+
+def _over_nodes(weights: Array, test: Array, trial: Array) -> Array:
+    """Σ weights × test × trial over one axis's q nodes, from (q, r) and two (q, n) to (r, n²)."""
+    (count, size), rest = test.shape, weights.shape[1]
+    if rest < size:  # A table of all the pairs would be the larger array.
+        weighted = (weights.T[:, None] * test.T).reshape(-1, count)
+        return np.asarray(weighted @ trial).reshape(rest, -1)
+    return np.asarray(weights.T @ (test[:, :, None] * trial[:, None]).reshape(count, -1))
 
 
 def least_resistance(equation: HeatEquation) -> float:

@@ -45,8 +45,8 @@ class HierarchicalIndicators:
         corrections = residual / stiffness.clip(1e-300)
         corrections[own] = 0
         misfits = basis.fixed(form.data, form.grid.counts, 1, 0)[0] - whole * ~basis.free
-        self._squares = form.diagonal(at.measure / at.measure.sum())
-        self._squares *= (_COUPLING * corrections + misfits) ** 2
+        masses = form.diagonal(at.measure / at.measure.sum())
+        self._squares = masses * (_COUPLING * corrections + misfits) ** 2
         gaps = (
             wall.quadrature.norm(form.data[face] - form.values(whole, face))
             for face, wall in form.walls.items()
@@ -61,7 +61,12 @@ class HierarchicalIndicators:
         lengths = (form.grid.stretch**2).sum(axis=0) * form.weights / form.grid.volume
         moved = (lengths * self._flux**2).sum()
         moved = max(moved, lengths.sum() * (_LEAST_FLUX * self.norm(self.phi)) ** 2, 1e-300)
-        self._flux_squares = form.diagonal(0, lengths * diagonal**2) * corrections**2 / moved
+        flux_masses = form.diagonal(0, lengths * diagonal**2)
+        self._flux_squares = flux_masses * corrections**2 / moved
+        self._in_use = (
+            masses * whole**2 + self._squares,
+            flux_masses * whole**2 / moved + self._flux_squares,
+        )
         self.flux_gap = float(np.sqrt(self._flux_squares.sum()))
         gain = (residual * corrections).sum()
         energy = abs((self._flux * slopes).sum(axis=0) @ form.weights)
@@ -75,12 +80,20 @@ class HierarchicalIndicators:
         return Evidence(self._residual, max(balance.imbalance - 30 * self.flux_gap, 0))
 
     def shape_for(self, error: float, flux_gap: float) -> Array:
-        """The functions on each axis that should leave no more than these."""
-        wanted = np.zeros((2, len(self._shape)))
+        """The functions on each axis, no fewer than now, that should leave at most these."""
         pairs = (self._squares, error), (self._flux_squares, flux_gap)
-        for row, (squares, allowed) in zip(wanted, pairs, strict=True):
-            for axis, count in enumerate(self._shape):
-                tails = np.moveaxis(squares, axis, 0).reshape(squares.shape[axis], -1).sum(axis=1)
-                tails = np.sqrt(len(self._shape) * np.cumsum(tails[::-1])[::-1])[count:-1]
-                row[axis] = count + (tails > allowed).sum()
-        return np.asarray(wanted.max(axis=0))
+        return np.asarray(np.max([self._shape, *(_counts(*each) for each in pairs)], axis=0))
+
+    def shape_in_use(self, error: float, flux_gap: float) -> Array:
+        """The fewest functions on each axis beyond which φ̂ and its flux hold less than these."""
+        return np.asarray(np.maximum(*map(_counts, self._in_use, (error, flux_gap))))
+
+
+def _counts(squares: Array, allowed: float) -> list[float]:
+    """For each axis, how many functions leave a tail of those squares with that root at most."""
+    counts = []
+    for axis, size in enumerate(squares.shape):
+        layers = np.moveaxis(squares, axis, 0).reshape(size, -1).sum(axis=1)
+        tails = np.sqrt(squares.ndim * np.cumsum(layers[::-1])[::-1])
+        counts.append(float((tails[:-1] > allowed).sum()))
+    return counts
