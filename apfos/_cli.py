@@ -202,7 +202,7 @@ def plot(
 ) -> None:
     """Draw a saved solution: field lines, cuts, residuals and the load on the wall."""
     from apfos._results.folder import save_pictures
-    from apfos._spec.values import as_number
+    from apfos._spec.numeric import as_number
 
     with reporting():
         solution = _open(directory)

@@ -10,7 +10,8 @@ from apfos._results.solution import Solution
 from apfos._spec.build import build, require_epsilon, with_guesses
 from apfos._spec.files import fingerprint
 from apfos._spec.load import load
-from apfos._spec.problem import Problem, as_tables
+from apfos._spec.problem import Problem
+from apfos._spec.section import as_tables
 from apfos._spec.solver import Solver
 from apfos_core.diagnostics.separatrix import find_separatrix
 from apfos_core.diagnostics.walls import warn_of_wall_values

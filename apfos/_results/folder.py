@@ -22,7 +22,8 @@ import tomli_w
 
 from apfos._spec.files import pack_files
 from apfos._spec.functions import Varied
-from apfos._spec.problem import Problem, as_tables
+from apfos._spec.problem import Problem
+from apfos._spec.section import as_tables
 from apfos._spec.values import LOST_CALLABLE
 from apfos_core.arrays import Array
 from apfos_core.evolution.models import Periodic, Stepped

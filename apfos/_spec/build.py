@@ -1,13 +1,14 @@
 """Turns a problem's tables into the core's objects."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from apfos._spec.boundary import build_boundary
 from apfos._spec.functions import Scope, Varied
+from apfos._spec.numeric import names_in, needed_for
 from apfos._spec.problem import Problem, checked_epsilon
-from apfos._spec.section import BadKeyError
+from apfos._spec.section import BadKeyError, formulas_of
 from apfos_core.diagnostics.exact import ExactSolution, InitialValue, ManufacturedSource
 from apfos_core.fields.magnetic import MagneticField
 from apfos_core.functions.base import Function
@@ -35,6 +36,7 @@ def build(problem: Problem, varied: Mapping[str, Varied] | None = None) -> Built
 
     The `varied` parameters stay open to change, but `exact` and its source keep the stated ones.
     """
+    _require_fixed_numbers(problem, varied or {})
     torus = problem.field.torus(problem.domain.flux_surface)
     stated = problem.equation
     varied = varied or {}
@@ -72,6 +74,19 @@ def build(problem: Problem, varied: Mapping[str, Varied] | None = None) -> Built
     )
     guess = _initial(problem, scope, exact)
     return Built(replace(equation, initial=guess) if end else equation, exact, guess, scope)
+
+
+def _require_fixed_numbers(problem: Problem, varied: Collection[str]) -> None:
+    """The domain, an equilibrium and the time are built once, so they cannot follow a change."""
+    for table in ("domain", "field", "time"):
+        for place, formula in formulas_of(getattr(problem, table), (table,)):
+            for name in needed_for(names_in(formula), problem.parameters):
+                if name in varied:
+                    raise BadKeyError(
+                        f"it depends on {name}, but a fit or a derivative cannot move it; write a "
+                        "number here, or sweep the parameter in a study",
+                        *place,
+                    )
 
 
 def _in_time(problem: Problem, scope: Scope, equation: HeatEquation) -> HeatEquation:

@@ -8,7 +8,7 @@ from pydantic import model_validator
 from apfos._readers.header import find_column
 from apfos._spec.functions import Scope
 from apfos._spec.section import BadKeyError, Section
-from apfos._spec.values import Count, FilePath, Interpolation, Positive, Quantity
+from apfos._spec.values import Count, FilePath, Interpolation, Positive, Quantity, Whole
 from apfos_core.fields.equilibrium import Equilibrium, solovev
 from apfos_core.fields.magnetic import ComponentField, FluxFunctionField, MagneticField
 from apfos_core.fields.toroidal import Helix, ToroidalField
@@ -42,7 +42,7 @@ class Perturbation(Section):
     """A helical field whose radial part is `amplitude` B sin(m θ − n ζ + `phase`)."""
 
     m: Count
-    n: int
+    n: Whole
     amplitude: Quantity
     phase: Quantity = 0.0
 

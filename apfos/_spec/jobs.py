@@ -8,13 +8,29 @@ import pydantic
 from pydantic import BeforeValidator, model_validator
 
 from apfos._spec.section import BadKeyError, Section
-from apfos._spec.values import Count, FilePath, NotNegative, Number, Positive, Seed, check_name
+from apfos._spec.values import (
+    Count,
+    FilePath,
+    NotNegative,
+    Number,
+    Positive,
+    Seed,
+    check_name,
+    whole_schema,
+)
+
+_MOST_DRAWN = 10**8  # More would not fit in memory.
 
 
 class Synthetic(Section):
     """Values drawn from the model: at `count` random points, on a `grid`, or at the files' own."""
 
-    count: Annotated[Count, pydantic.Field(le=10**8)] | None = None
+    count: (
+        Annotated[
+            Count, pydantic.Field(le=_MOST_DRAWN), whole_schema(minimum=1, maximum=_MOST_DRAWN)
+        ]
+        | None
+    ) = None
     grid: dict[str, tuple[Number, ...]] | None = None
     noise: NotNegative = 0.0
     seed: Seed = 0

@@ -10,9 +10,10 @@ from apfos._spec.boundary import Boundary
 from apfos._spec.domain import Domain
 from apfos._spec.field import Field
 from apfos._spec.jobs import FitSettings, Observations, StudySettings
-from apfos._spec.section import BadKeyError, Section
+from apfos._spec.numeric import as_number
+from apfos._spec.section import BadKeyError, Section, as_tables
 from apfos._spec.solver import Solver
-from apfos._spec.values import LOST_CALLABLE, Positive, Quantity, as_number, check_name
+from apfos._spec.values import LOST_CALLABLE, Positive, Quantity, check_name
 from apfos_core.functions.parser import outline
 from apfos_core.support.messages import InputError
 
@@ -125,15 +126,6 @@ class Problem(Section):
     def updated(self, settings: Mapping[str, Any]) -> Self:
         """A copy with dotted keys set, as in `updated({"equation.epsilon": 0})`."""
         return type(self)(**with_settings(as_tables(self), settings))
-
-
-def as_tables(value: Any) -> Any:
-    """A table as nested dicts and lists, with only the keys that were given."""
-    if isinstance(value, Section):
-        value = {key: each for key, each in value if key in value.model_fields_set}
-    if isinstance(value, dict):
-        return {key: as_tables(each) for key, each in value.items() if each is not None}
-    return [as_tables(each) for each in value] if isinstance(value, tuple | list) else value
 
 
 def with_settings(tables: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:

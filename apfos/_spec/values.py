@@ -11,28 +11,29 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
 
+from apfos._spec.numeric import as_number
 from apfos._spec.pasted import visible
 from apfos._spec.section import Section
-from apfos_core.functions.parser import constant, outline
 from apfos_core.functions.vocabulary import WORDS
 from apfos_core.support.messages import InputError
 
+# A formula such as 0.1*30 may miss a whole number by this share, through round-off.
+_NEARLY_WHOLE = 1e-12
 
-def as_number(value: Any) -> float:
-    if isinstance(value, str):
-        if names := set(outline(visible(value)).names) - {"pi", *WORDS}:
-            raise InputError(
-                f"unknown name {min(names)!r:.60}; a key that takes a number can use only pi"
-            )
-        return constant(visible(value))
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"it should be a number, not {value!r:.60}")
-    try:
-        if math.isfinite(value):
-            return float(value)
-    except OverflowError:
-        pass
-    raise InputError(f"it should be a finite number, not {value!r:.60}")
+
+def _as_whole(value: Any) -> Any:
+    """A formula's value. Anything else is left to pydantic, which keeps all of a seed's digits."""
+    if not isinstance(value, str) or value.strip().isdecimal():
+        return value
+    number = as_number(value)
+    if not math.isclose(number, round(number), rel_tol=_NEARLY_WHOLE):
+        raise InputError(f"it should be a whole number, but {value!r:.60} is {number:.12g}")
+    return round(number)
+
+
+def whole_schema(**limits: int) -> WithJsonSchema:
+    """The JSON Schema of a whole number within these limits, or of a formula for one."""
+    return WithJsonSchema({"type": ["integer", "string"], **limits})
 
 
 def check_name(name: str, kind: str, *reserved: str) -> None:
@@ -44,14 +45,18 @@ def check_name(name: str, kind: str, *reserved: str) -> None:
         )
 
 
-# A number may be written as a formula with no coordinates.
+# A number may be written as a formula of the parameters that are numbers.
 _READ = BeforeValidator(as_number), WithJsonSchema({"type": ["number", "string"]})
 Number = Annotated[float, *_READ]
 Positive = Annotated[float, pydantic.Field(gt=0), *_READ]
 NotNegative = Annotated[float, pydantic.Field(ge=0), *_READ]
 FilePath = Annotated[Path | str, pydantic.GetPydanticSchema(lambda _, handler: handler(Path))]
-Count = Annotated[int, pydantic.Field(gt=0)]
-Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
+_READ_WHOLE = BeforeValidator(_as_whole)
+Whole = Annotated[int, _READ_WHOLE, whole_schema()]
+Count = Annotated[int, pydantic.Field(gt=0), _READ_WHOLE, whole_schema(minimum=1)]
+Seed = Annotated[
+    int, pydantic.Field(ge=0, lt=2**63), _READ_WHOLE, whole_schema(minimum=0, maximum=2**63 - 1)
+]
 
 
 #: Stands, in a saved problem, for a callable that could not be saved.

@@ -14,7 +14,8 @@ from typing import Any, cast
 
 from apfos._job import for_linear_algebra
 from apfos._spec.files import anchor_paths, pack_files
-from apfos._spec.problem import Problem, as_tables
+from apfos._spec.problem import Problem
+from apfos._spec.section import as_tables
 from apfos_core.backend import Backend
 from apfos_core.registry import open_backend
 from apfos_core.support.messages import InputError

@@ -14,8 +14,8 @@ from distributed.deploy.cluster import Cluster as DaskCluster
 
 from apfos._spec.jobs import StudySettings
 from apfos._spec.load import load
-from apfos._spec.problem import Problem, as_tables
-from apfos._spec.section import BadKeyError
+from apfos._spec.problem import Problem
+from apfos._spec.section import BadKeyError, as_tables
 from apfos._study import runs
 from apfos._study.packed import PackedProblem
 from apfos._study.result import Study, require_study_room

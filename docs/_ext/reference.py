@@ -15,7 +15,6 @@ DOCS = Path(__file__).parents[1]
 MEANINGS = DOCS / "reference" / "keys.toml"
 _PLAIN = {
     "boolean": "`true` or `false`",
-    "integer": "a whole number",
     "string": "text",
     "object": "a table",
     "array": "a list",
@@ -117,7 +116,7 @@ def _takes(part):
         is_quantity = "Table" in map(_class_of, options)
         return "a formula" if is_quantity else " or ".join(map(_takes, options))
     if isinstance(part["type"], list):  # Text that is a formula for one will do.
-        return "a number"
+        return "a whole number" if "integer" in part["type"] else "a number"
     if inner := part.get("items") or part.get("additionalProperties"):
         whole = "a list, each entry" if part["type"] == "array" else "for each name,"
         return f"{whole} {_takes(inner)}" if isinstance(inner, dict) else "a table"

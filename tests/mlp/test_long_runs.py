@@ -13,7 +13,7 @@ import pytest
 import tomli_w
 
 import apfos
-from apfos._spec.problem import as_tables
+from apfos._spec.section import as_tables
 from networks import gentle, small, train
 
 POINTS = np.array([[0.2, 0.7], [0.9, 0.1]])
