@@ -196,7 +196,9 @@ class AlignedEngine(Engine):
         """To so many functions on each axis, and at least that many times the present nodes."""
         on, shape = self._on, np.array(self._on.functions.shape)
         wanted = np.where(wanted > shape, np.maximum(wanted, _LEAST_GROWTH * shape + 1), wanted)
-        counts = np.maximum(node_growth * np.array(on.counts), _NODES_PER_FUNCTION * wanted + 6)
+        # An axis that needs no more functions is seldom the one that lacks nodes.
+        growths = np.where((wanted > shape) | (wanted <= shape).all(), node_growth, 1)
+        counts = np.maximum(growths * on.counts, _NODES_PER_FUNCTION * wanted + 6)
         memory = float(_BYTES_PER_ENTRY * wanted.prod() ** 2 + _BYTES_PER_NODE * counts.prod())
 
         def take() -> None:

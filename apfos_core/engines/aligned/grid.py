@@ -205,8 +205,13 @@ class WeakForm:
         for face, rate in self._rates.items():
             if face:
                 total += self._paired({(None, None): rate}, face)
-        order = [*range(0, 2 * len(shape), 2), *range(1, 2 * len(shape), 2)]
-        return total.reshape(np.repeat(shape, 2)).transpose(order).reshape(np.prod(shape), -1)
+        places, pairs = 2 * np.argsort(self._turns), np.repeat(np.take(shape, self._turns), 2)
+        return total.reshape(pairs).transpose(*places, *places + 1).reshape(np.prod(shape), -1)
+
+    @cached_property
+    def _turns(self) -> list[int]:
+        """The order in which the axes are summed. Short ones go first, which keeps arrays small."""
+        return sorted(range(len(self.basis.shape)), key=self.basis.shape.__getitem__)
 
     def diagonal(self, on_values: Array | float, on_slopes: Sequence[Array] | Array = ()) -> Array:
         """For each function v, Σ on_values v² + Σ on_slopes_j (∂v/∂η_j)² over the points inside."""
@@ -244,7 +249,11 @@ class WeakForm:
         return np.asarray(sum(self._tested(each, None, k) for k, each in enumerate(parts)))
 
     def _paired(self, terms: dict[Orders, Array], face: str | None) -> Array:
-        for axis, table in enumerate(self._tables[face]):
+        """The terms between every two functions, with the axes in the order of `_turns`."""
+        nodes = list(map(len, self._tables[face]))
+        terms = {key: each.reshape(nodes).transpose(self._turns) for key, each in terms.items()}
+        for axis in self._turns:
+            table = self._tables[face][axis]
             summed: dict[Orders, Array] = {}
             for orders, partial in terms.items():
                 test, trial = (self._slopes[axis] if each == axis else table for each in orders)
