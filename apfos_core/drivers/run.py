@@ -17,6 +17,7 @@ from apfos_core.drivers.newton import Newton
 from apfos_core.engines.base import Engine, Estimate, LinearSystem, Refinement, Report, Solved
 from apfos_core.physics.first_guess import Guess
 from apfos_core.support.clock import OutOfTimeError, interruptible, is_late, time_limit
+from apfos_core.support.failures import factoring
 from apfos_core.support.messages import NumericalError, warn
 from apfos_core.support.outcome import Status
 
@@ -201,7 +202,7 @@ class Run:
                 step.take()
                 self._appraise(self._last.system, again=True)
                 return
-            with interruptible(has_estimate):
+            with interruptible(has_estimate), factoring():
                 self._make_room(step.memory)
                 step.take()
                 self._solve(self._last.indicated_error)

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 import apfos
 from apfos._cli import app
 from apfos._examples import example_text
+from apfos_core.drivers.run import Run
 from apfos_studies.running import failure
 
 # None has a frame of this file, which would make it the user's own code.
@@ -77,3 +78,19 @@ def test_a_fault_of_the_program_is_not_blamed_on_the_numbers(fail_with):
     fail_with(partial(len, 3))
     with pytest.raises(TypeError):
         apfos.solve(apfos.example("straight"))
+
+
+def test_a_factor_that_fails_during_refinement_leaves_the_result_so_far(monkeypatch):
+    solve, attempts = Run._solve, []
+
+    def fails_later(run, *arguments):
+        attempts.append(run)
+        if attempts.count(run) > 2:
+            FAILURES["LinAlgError"]()
+        return solve(run, *arguments)
+
+    monkeypatch.setattr(Run, "_solve", fails_later)
+    settings = {"solver": {"basis": "global", "tolerance": 1e-11}}
+    solution = apfos.solve(apfos.example("curved").updated(settings))
+    assert (len(attempts), solution.status != "converged") == (3, True)
+    assert solution.summary["errors"]["E2"] < 3 * solution.error_estimate
