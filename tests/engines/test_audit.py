@@ -50,7 +50,7 @@ def job_of(problem):
 
 @pytest.fixture
 def planted(monkeypatch):
-    """Makes an engine that solves another equation than it is given, and claims to have no error."""
+    """Makes an engine that solves another equation than it is given, and claims no error."""
     monkeypatch.setattr(Engine, "registered", list(Engine.registered))
 
     def plant(basis, taken, hides):
