@@ -8,7 +8,6 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from apfos_core.arrays import Array
-from apfos_core.diagnostics.evidence import NO_DIGIT
 from apfos_core.diagnostics.extrema import Peaks, find_peaks, find_saddles
 from apfos_core.diagnostics.profiles import Division, divide
 from apfos_core.diagnostics.tables import Detail, fine_detail
@@ -26,8 +25,6 @@ BROAD = 0.05
 _STEP, _SURROUNDINGS = 1e-6, 0.1
 # A feature of a table takes about this many of its cells.
 _CELLS = 2
-# Gauss's points are this much further apart in the middle than even ones.
-_POINTS_TO_MEET = np.pi / 2
 
 
 @dataclass(frozen=True)
@@ -89,16 +86,6 @@ class Layers:
 
     def first(self, *kinds: str) -> DataLayer | None:
         return next((layer for layer in self.contours if layer.kind in kinds), None)
-
-    def unresolved_on_grid(self, checked_at: float, degree: float) -> tuple[float, str]:
-        """The least error of a smooth basis that is checked at so many points across, and why."""
-        thickness, label = self.thinnest
-        if thickness * checked_at < _POINTS_TO_MEET:
-            return NO_DIGIT, f"{label} has a feature as narrow as {thickness:.1g} of the domain"
-        # The quadrature puts a jump at the nearest of its points.
-        jumps = (layer for layer in self.contours if layer.kind == "jump")
-        errors = [(0.5 / (degree * min(j.thickness, 1)), f"{j.label} has a jump") for j in jumps]
-        return max(errors, default=(0.0, ""))
 
 
 @lru_cache(maxsize=4)

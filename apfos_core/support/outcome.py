@@ -69,8 +69,8 @@ _ADVICE = {
         'or use solver.precision = "float64".'
     ),
     Status.UNRESOLVED: (
-        "The data have a jump or a narrow feature that the solver cannot follow. Smooth or widen "
-        'it or, in 2D, use solver.basis = "auto" and a built-in scheme.'
+        "The data have a jump, a narrow feature or a harmonic that the solver cannot follow. "
+        'Smooth or widen it or, in 2D, use solver.basis = "auto" and a built-in scheme.'
     ),
     Status.NO_STEADY_STATE: (
         "No steady state was found: phi ran away, collapsed, left the range in which the formulas "
