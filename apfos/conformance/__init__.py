@@ -36,6 +36,8 @@ ARRAYS = [
         arrays.cholesky,
         arrays.batches,
         arrays.spectral_solve,
+        arrays.aligned_solve,
+        arrays.fourier_solve,
         arrays.hdg_solve,
     )
 ]

@@ -4,6 +4,7 @@ import numpy as np
 
 from apfos._examples import example
 from apfos._solve import solve
+from apfos._spec.problem import Problem
 from apfos.conformance.cases import require_close
 from apfos_core.registry import open_backend
 
@@ -64,14 +65,42 @@ def batches(name: str) -> None:
             raise AssertionError("inverse_cholesky: it factored a matrix that is not definite")
 
 
+def problem_on(basis: str) -> Problem:
+    """A small problem that names this `solver.basis`, in the unit square or the unit cube."""
+    solver = {"basis": basis, "tolerance": 1e-4}
+    if basis != "modes":
+        return example("curved").updated({"solver": solver})
+    return Problem.model_validate(
+        {
+            "domain": {"box": {"x": [0, 1], "y": [0, 1], "z": [0, 1]}, "periodic": ["y", "z"]},
+            "field": {"B": ["0.1*x*(1 - x)*sin(2*pi*(y - z))", "0.3 + 0.2*x", "1"]},
+            "equation": {"epsilon": 1e-3, "source": "1 + x*cos(2*pi*y)"},
+            "boundary": {"x_min": {"value": 1}, "x_max": {"value": 0}},
+            "solver": solver,
+        }
+    )
+
+
+def aligned_solve(name: str) -> None:
+    _same_solve("aligned", name)
+
+
+def fourier_solve(name: str) -> None:
+    _same_solve("modes", name)
+
+
 def hdg_solve(name: str) -> None:
-    problem = example("curved").updated({"solver": {"basis": "patches", "tolerance": 1e-4}})
+    _same_solve("patches", name)
+
+
+def _same_solve(basis: str, name: str) -> None:
+    problem = problem_on(basis)
     found, wanted = (solve(problem.updated({"solver.backend": each})) for each in (name, "numpy"))
-    points = np.random.default_rng(0).random((100, 2))
-    require_close(found(points), wanted(points), 1e-8, "phi on patches")
+    points = np.random.default_rng(0).random((100, len(problem.domain.coordinates)))
+    require_close(found(points), wanted(points), 1e-8, f"phi on the {basis} basis")
 
 
 def spectral_solve(name: str) -> None:
-    solution = solve(example("curved").updated({"solver.backend": name}))
+    solution = solve(example("curved").updated({"solver": {"backend": name, "basis": "global"}}))
     if not (error := solution.summary["errors"]["E2"]) <= solution.summary["tolerance"]:
         raise AssertionError(f"the spectral model reached only {error:.1e}")

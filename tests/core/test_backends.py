@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import apfos
+from apfos.conformance.arrays import problem_on
 from apfos_core.backend import Backend
 from apfos_core.registry import open_backend
 from problems import points_in, relative, solve_to
@@ -36,10 +37,10 @@ def test_a_framework_gives_numpys_answer_with_its_own_linear_algebra(backend, na
 
 
 @pytest.mark.parametrize("backend", FRAMEWORKS)
-@pytest.mark.parametrize("basis", ["global", "patches"])
+@pytest.mark.parametrize("basis", ["aligned", "modes", "global", "patches"])
 @pytest.mark.parametrize("as_on_a_gpu", [False, True])
 def test_a_framework_does_the_work_of_each_basis(backend, basis, as_on_a_gpu, monkeypatch):
-    problem = apfos.example("curved").updated({"solver.basis": basis})
+    problem = problem_on(basis)
     reference = solve_to(problem, 1e-4)
     monkeypatch.delattr("scipy.linalg.lapack.dpotrf")
     monkeypatch.delattr(Backend, "inverse_cholesky")

@@ -5,9 +5,11 @@ import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 import pytest
 
 import apfos
+from apfos.conformance.arrays import problem_on
 from apfos_core.support.process_setting import ProcessSetting
 from networks import FRAMEWORKS, small, train
 
@@ -63,6 +65,33 @@ def test_the_users_torch_settings_change_nothing(setting, torch):
     expected, arguments = figures(), {"device": ["meta"], "autocast": ["cpu"]}.get(setting, [])
     with getattr(torch, setting)(*arguments):
         assert figures() == expected
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize("basis", ["aligned", "modes", "global", "patches"])
+def test_each_engine_solves_and_differentiates_on_tensors_that_numpy_cannot_read(
+    basis, torch, monkeypatch
+):
+    """A GPU's tensors are like that. The conductivity is not constant, so LU is tried too."""
+    from apfos_torch.backend import TorchBackend
+
+    settings = {"equation.conductivity": "k + 0.1*phi^2", "equation.source": "1 + x"}
+    problem = problem_on(basis).updated(
+        settings | {"parameters.k": 1, "solver.backend": "torch", "solver.tolerance": 1e-2}
+    )
+    points = np.random.default_rng(0).random((5, len(problem.domain.coordinates)))
+
+    def figures():
+        phi, k = apfos.differentiable(problem, points), torch.ones((), requires_grad=True)
+        total = phi(k=k).sum()
+        return total.item(), torch.autograd.grad(total, k)[0].item()
+
+    expected, fetched = figures(), []
+    monkeypatch.delattr(TorchBackend, "without_gradients")
+    monkeypatch.setattr(TorchBackend, "to_numpy", lambda _, x: fetched.append(1) or x.numpy())
+    monkeypatch.setattr(torch.Tensor, "__array__", lambda *_, **__: pytest.fail("a hidden copy"))
+    assert figures() == pytest.approx(expected, rel=1e-5)
+    assert fetched
 
 
 @pytest.mark.torch
