@@ -17,6 +17,7 @@ from apfos._spec.load import load
 from apfos._spec.problem import Problem
 from apfos_core.arrays import Array
 from apfos_core.backend import Backend
+from apfos_core.diagnostics.evidence import Sizes
 from apfos_core.diagnostics.well_posed import require_conditions, require_well_posed
 from apfos_core.drivers.controller import candidates
 from apfos_core.drivers.parametric import Parametric, SteadyTrial, TrialSolution, state_of
@@ -25,7 +26,7 @@ from apfos_core.evolution.parametric import parametric
 from apfos_core.functions.base import Values
 from apfos_core.functions.profile import ParameterProfile
 from apfos_core.host_calls import HostFunction, Linearisation
-from apfos_core.physics.equation import State
+from apfos_core.physics.equation import State, probes_of
 from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.sensitivity import require_differentiable
 from apfos_core.residuals.temperature import Temperature
@@ -99,6 +100,16 @@ class _Jacobian(Linearisation):
     def _columns(self) -> Array:
         """The derivative of φ at the points, with a row for each number and each node."""
         return np.array([each.phi(self._rows) for each in self._checked.tangents()])
+
+
+def _strictness(temperature: Temperature) -> float:
+    """A steady solve meets the tolerance on the variation of φ, which may be so many times less."""
+    formulation = temperature.formulation
+    if formulation.equation.span:
+        return 1.0
+    probes = probes_of(formulation.equation)
+    sizes = Sizes.of(temperature.scaled_phi(probes), probes.norm, formulation.scales)
+    return sizes.whole / sizes.allowed(1)
 
 
 def _key(values: Values) -> tuple[str, ...]:
@@ -211,7 +222,10 @@ class Differentiable:
         return varied
 
     def _serves(self, model: Parametric, trial: TrialSolution) -> bool:
-        return trial.error <= _DRIFT * max(self._problem.solver.tolerance, min(model.error, 0.1))
+        """Whether the trial is nearly as good as a first call would have to be."""
+        own, usual = (_strictness(each.temperature) for each in (trial, model))
+        allowed = max(self._problem.solver.tolerance, min(model.error, 0.1) * usual)
+        return trial.error * own <= _DRIFT * allowed
 
     def _solve(self, varied: dict[str, Varied]) -> tuple[Parametric, TrialSolution]:
         solver, values = self._problem.solver, {name: each.values for name, each in varied.items()}

@@ -33,7 +33,7 @@ _SMALL_AMPLITUDE = 1e-3
 # A slope is plain if a polynomial of this degree follows it to this share of its size.
 _PLAIN_DEGREE, _PLAIN = 8, 0.02
 # A slope has kept its shape while it is within this share of a multiple of what it was.
-_SAME_SHAPE = 0.1
+_SAME_SHAPE = 0.2
 
 
 class Reach(NamedTuple):

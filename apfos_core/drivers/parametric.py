@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from apfos_core.arrays import Array
+from apfos_core.audit.examination import Audit
 from apfos_core.diagnostics.evidence import NEGLIGIBLE_PHI, NO_DIGIT
 from apfos_core.diagnostics.layers import find_layers
 from apfos_core.drivers.controller import adapt
@@ -66,13 +67,14 @@ class Parametric:
         return type(self)(job, kinds, self._initial)
 
     def solve(self, values: Values, start: State | None) -> "TrialSolution":
+        """The solution at these values, with an error that is estimated and audited there."""
         job, on = self._at(values, start), self.discretisation
         if not job.formulation.equation.is_nonlinear:
             system = on.assemble(job.formulation)
-            return SteadyTrial(on, system, system.temperature, self._error_of(system))
+            return SteadyTrial(on, system, system.temperature, self._error_of(system, job))
         newton, target = Newton(job), max(_SHARE_OF_ERROR * self.error, _LEAST_ERROR)
         system = newton.iterate(on, target, lambda: False, foresee=False)
-        error = self._error_of(system) + newton.error
+        error = self._error_of(system, job) + newton.error
         return SteadyTrial(
             on,
             system,
@@ -102,11 +104,15 @@ class Parametric:
             self._job, formulation=self._job.formulation.with_values(values), start=start
         )
 
-    def _error_of(self, system: LinearSystem) -> float:
-        """It goes with the residual, against the size of φ."""
+    def _error_of(self, system: LinearSystem, job: Job) -> float:
+        """It grows with the residual, and the audit looks for data that the residual cannot see."""
         inside = system.quadratures[0]
         usual, size = (size_of(each, inside) for each in (self.temperature, system.temperature))
-        return grown_error(self.error, self._residual / usual, system.residual / size)
+        error = grown_error(self.error, self._residual / usual, system.residual / size)
+        if error == NO_DIGIT:
+            return error
+        doubt = Audit(job.formulation).examine(system, error * size / 2)
+        return min(max(error, doubt.error / size), NO_DIGIT)
 
 
 def size_of(temperature: Temperature, points: Quadrature) -> float:

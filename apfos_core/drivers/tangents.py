@@ -9,7 +9,6 @@ own relative error. Where the share is small and that bound is too cautious, the
 compared with that of a finer model, which was made at the probe.
 """
 
-import time
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +24,7 @@ from apfos_core.geometries.quadrature import PROBES
 from apfos_core.physics.equation import probes_of
 from apfos_core.residuals.sensitivity import profiles_of
 from apfos_core.residuals.temperature import Temperature
+from apfos_core.support.clock import is_late, time_limit
 from apfos_core.support.messages import InputError, quietly
 from apfos_core.support.outcome import Goal, Status
 
@@ -80,12 +80,10 @@ def resolve_derivatives(
     Returns:
         The check, the solution of its model at the values, and that solution's tangents.
     """
-    deadline, allowed = time.perf_counter() + goal.seconds, LEEWAY * goal.tolerance
-    with quietly():
-        first = level = _Level(model, trial, values, allowed)
+    with quietly(), time_limit(goal.seconds):
+        first = level = _Level(model, trial, values, LEEWAY * goal.tolerance)
         for _ in range(_MOST_REFINEMENTS):
-            seconds = deadline - time.perf_counter()
-            if level.is_enough or seconds <= 0 or not (finer := level.refined(seconds)):
+            if level.is_enough or is_late() or not (finer := level.refined(goal.seconds)):
                 break
             finer.judge(level)
             if first is not level:

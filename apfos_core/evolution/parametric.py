@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from apfos_core.arrays import Array
-from apfos_core.diagnostics.evidence import NO_DIGIT
+from apfos_core.audit.examination import Audit
+from apfos_core.diagnostics.evidence import NEGLIGIBLE_PHI, NO_DIGIT
 from apfos_core.diagnostics.signals import Signals
 from apfos_core.drivers.parametric import (
     NUDGE,
@@ -35,7 +36,8 @@ from apfos_core.evolution.periodic import (
     with_wave,
 )
 from apfos_core.evolution.radau import radau
-from apfos_core.evolution.stepping import Field, Stepper, initial_field, paces, reconstructed
+from apfos_core.evolution.spot_checks import examined, telling_steps
+from apfos_core.evolution.stepping import Field, Stepper, initial_field, paces
 from apfos_core.evolution.store import StepList
 from apfos_core.evolution.transient import Transient, stepped
 from apfos_core.functions.base import Function, Values
@@ -49,7 +51,7 @@ from apfos_core.support.clock import time_limit
 
 # The iteration may leave this share of the model's error, or at most this of a tangent.
 _SHARE_OF_ERROR, _TANGENT_PRECISION = 0.01, 1e-4
-_CHECKED_STEPS = 3  # Each costs a factor, and the error in space changes little from step to step.
+_USUAL_DOUBT = 2.0  # The audit's figure for a step may grow by this factor before it counts.
 _VALUES_AT_ONCE = 1e6  # In an iterate of the tangents; the mixing keeps some twenty of those.
 
 
@@ -68,10 +70,9 @@ class _SteppedModel(Parametric):
         model = estimate.temperature.model
         assert isinstance(model, Stepped)
         self._plan = [model.steps[k] for k in range(len(model.steps.ends))]
-        self._in_space, self._residual = (
-            transient.errors[1],
-            _residual_of(self._plan, job.formulation),
-        )
+        self._in_space = transient.errors[1]
+        # The residuals and the doubts of the planned steps, each found when it is first needed.
+        self._findings: dict[int, tuple[float, float]] = {}
         is_whole = self._plan[-1].end == job.formulation.equation.end
         return estimate if is_whole else replace(estimate, error=NO_DIGIT)
 
@@ -80,17 +81,28 @@ class _SteppedModel(Parametric):
         tolerance = self._job.goal.tolerance
         precision = _SHARE_OF_ERROR * min(self.error, tolerance)
         steps, temperature, in_time, points = self._march(formulation, precision)
-        probes = probes_of(formulation.equation)
-        size, usual = (size_of(each, probes) for each in (temperature, self.temperature))
-        residuals = self._residual / usual, _residual_of(steps, formulation) / size
-        error = float(np.hypot(in_time / size, grown_error(self._in_space, *residuals)))
-        error += self._missed_in_time(formulation)
-        error = max(error, self.error) if np.isfinite(error) else NO_DIGIT
+        size = size_of(temperature, probes_of(formulation.equation))
+        if not np.isfinite(in_time / size):
+            return _SteppedTrial(steps, temperature, NO_DIGIT, tolerance, points)
+        error = np.hypot(in_time / size, self._error_in_space(formulation, steps, size))
+        error = float(np.clip(error + self._missed_in_time(formulation), self.error, NO_DIGIT))
         return _SteppedTrial(steps, temperature, error, tolerance, points)
 
     def sketch(self, values: Values, start: State | None) -> Temperature | None:
         _, temperature, error, _ = self._march(self._at(values, None).formulation, _SHARE_OF_ERROR)
         return temperature if np.isfinite(error) else None
+
+    def _error_in_space(self, formulation: Formulation, steps: list[Step], size: float) -> float:
+        """From the steps that would show most of it, each beside what it was in the plan."""
+        chosen, negligible = telling_steps(self._plan, formulation), self.error * size / 2
+        for k in set(chosen) - set(self._findings):
+            self._findings[k] = examined(self._plan, k, self._job.formulation, negligible)
+        then = np.array([self._findings[k] for k in chosen])
+        now = np.array([examined(steps, k, formulation, negligible) for k in chosen])
+        usual = size_of(self.temperature, probes_of(formulation.equation))
+        grown = grown_error(self._in_space, then[:, 0].sum() / usual, now[:, 0].sum() / size)
+        # A short step was allowed a large doubt, which the plan's own error already counts.
+        return max(grown, float((now[:, 1] / size - _USUAL_DOUBT * then[:, 1] / usual).max()))
 
     def _missed_in_time(self, formulation: Formulation) -> float:
         """The share of the data that falls between the planned stages, which no step can see."""
@@ -138,16 +150,6 @@ class _SteppedModel(Parametric):
 def _with_firsts(steps: list[Step], formulation: Formulation) -> list[tuple[Step, Field]]:
     firsts = [initial_field(formulation), *(each.stages[-1].phi_at for each in steps)]
     return list(zip(steps, firsts, strict=False))
-
-
-def _residual_of(steps: list[Step], formulation: Formulation) -> float:
-    """It goes with the error in space."""
-    checked = _with_firsts(steps, formulation)[:: -max(len(steps) // _CHECKED_STEPS, 1)]
-    return sum(
-        step.on.assemble(reconstructed(step, first)).residual
-        for step, first in checked[:_CHECKED_STEPS]
-        if step.on
-    )
 
 
 @dataclass
@@ -296,9 +298,13 @@ class _PeriodicModel(Parametric):
     def solve(self, values: Values, start: State | None) -> TrialSolution:
         steady = self._steady.solve(values, start)
         precision = _SHARE_OF_ERROR * min(self._job.goal.tolerance, _TANGENT_PRECISION)
-        wave = Wave(wave_formulation(steady.temperature, self._like), self._on, precision)
-        residual = wave.held.system.residual / (wave.size or np.inf)
-        error = max(steady.error, grown_error(self._wave_error, self._residual, residual))
+        formulation = wave_formulation(steady.temperature, self._like)
+        wave = Wave(formulation, self._on, precision)
+        system, size = wave.held.system, max(wave.size, NEGLIGIBLE_PHI)
+        error = grown_error(self._wave_error, self._residual, system.residual / size)
+        audit = Audit(formulation.with_inertia(Inertia(wave.held.rate)))
+        doubt = audit.examine(system, error * size / 2).error / size
+        error = min(max(steady.error, error, doubt), NO_DIGIT)
         return _PeriodicTrial(steady, wave, self._whole(steady.temperature, wave.parts), error)
 
     def sketch(self, values: Values, start: State | None) -> Temperature | None:

@@ -167,6 +167,11 @@ LATER = {
         (0.3, 0.001),
         lambda: PARABOLA + heated(beam(0.37, 0.001), 0.37) / 0.001,
     ),
+    "narrowed barrier": (
+        lambda: slab({"conductivity": f"1/(1 + {BEAM})"}, {"p": 1}, wall=1),
+        (0.3, 0.001),
+        lambda: 1 - (X + np.sqrt(PI) * (1 + erf((X - 0.37) / 0.001)) / 2) / (1 + np.sqrt(PI)),
+    ),
     "narrowed modulation": (
         lambda: slab(
             {"source": 2, "modulation": f"1 + {BEAM}", "capacity": 1e-6}, {"p": 1}, **WAVE
@@ -187,6 +192,30 @@ def test_a_later_call_follows_a_feature_that_has_changed(case):
     function(p=first)
     assert relative(function(p=later), exact()) < 3 * TOLERANCE
     assert function.error_estimate <= 2 * TOLERANCE
+
+
+def test_a_large_offset_does_not_excuse_a_later_call():
+    problem = apfos.Problem(
+        domain={"box": {"x": [0, 1], "z": [0, 1]}},
+        field={"psi": "x"},
+        parameters={"p": 1},
+        equation={"epsilon": 1e-8, "source": f"2 + {BEAM}"},
+        boundary={"x_min": {"value": 1e5}, "x_max": {"value": 1e5}, "default": {"inflow": 0}},
+        solver={"backend": "tape", "tolerance": TOLERANCE},
+    )
+    function = apfos.differentiable(problem, PLACES)
+    function(p=0.3)
+    assert relative(function(p=0.001) - 1e5, LATER["narrowed beam"][2]()) < 3 * TOLERANCE
+
+
+def test_a_fit_is_told_of_a_beam_that_narrows_during_a_short_pulse():
+    """The first step and the last are both blind to it."""
+    source = f"pi^2*sin(pi*x) + 100*exp(-((t - 0.05)/0.005)^2)*{BEAM}"
+    function = slab({"source": source}, {"p": 1}, tolerance=1e-2, **RUN)
+    function(p=0.3)
+    (model,) = function._models.values()
+    assert model.solve({"p": 0.31}, None).error < 2e-2
+    assert model.solve({"p": 0.001}, None).error > 0.1
 
 
 NARROW = "exp(-((x - 0.4)/0.003)^2)"
