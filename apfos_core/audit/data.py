@@ -19,6 +19,7 @@ from apfos_core.physics.expression import PHI
 
 # A contrast beyond e to this power is total, and its exponential must not overflow.
 _MOST_LOG = 50.0
+_PHI_PER_GRADIENT = 0.3  # The size of a smooth change in φ̂, for a unit change in its gradient.
 
 
 class Audited(ABC):
@@ -60,6 +61,10 @@ class Audited(ABC):
     def broad(self, site: Site) -> Array | float:
         """The harm at each point, for a misfit that is the same all over the domain."""
 
+    def second_order(self, sizes: Array, site: Site) -> float:
+        """The error of φ̂ from the mean square of a misfit, however short its waves are."""
+        return 0.0
+
     def _phi(self, at: Coefficients) -> Array:
         return self.subject.system.temperature.model.values([PHI], at)[0]
 
@@ -89,6 +94,14 @@ class _InTheLaw(Audited):
 
     def broad(self, site: Site) -> Array:
         return site.steepness
+
+    def second_order(self, sizes: Array, site: Site) -> float:
+        """Fine layers conduct by the mean of κ along them, but by that of 1/κ across them.
+
+        The two differ by the variance, and an engine that cannot follow the layers may take either.
+        """
+        variance = np.average(np.minimum(sizes, 1) ** 2, weights=site.probes.measure)
+        return float(variance * site.probes.norm(self.broad(site)) * _PHI_PER_GRADIENT)
 
 
 class Conductivity(_InTheLaw):

@@ -43,6 +43,7 @@ class Misfit:
         error = norm(self.harms)
         if audited.is_load and error > negligible:
             error = min(error, norm(sizes * audited.broad(site)))
+        error += audited.second_order(sizes, site)
         if smooth := _smooth_part(self.gaps, site.probes):
             uniform = audited.size(np.full(len(sizes), smooth), site)
             error += norm(uniform * audited.broad(site))

@@ -100,15 +100,19 @@ class Convergence:
         known = [each.indication for each in self._solves if np.isfinite(each.error)]
         if np.isinf(affordable) or len(known) < 2:
             return False
-        first, last = known[-3:][0], known[-1]
+        last = known[-1]
         is_flat = len(known) > 3 and last.trend > known[-4].trend / 3
         if last.unknowns < _ENOUGH_TO_FORESEE * affordable / (1 + is_flat):
             return len(known) >= _MOST_SOLVES
-        if is_flat or not 0 < last.trend < first.trend:
-            return True
-        before, now, most = np.power([first.unknowns, last.unknowns, affordable], 1 / dimension)
-        rate = np.log(first.trend / last.trend) / max(now - before, 1)
-        return bool(np.log(max(self.error / allowed, 1)) > rate * (most - now))
+        # The rate quickens once the basis begins to resolve the data, so the better one counts.
+        now, most = np.power([last.unknowns, affordable], 1 / dimension)
+        rates = [
+            np.log(each.trend / last.trend) / max(now - each.unknowns ** (1 / dimension), 1)
+            for each in known[-3:-1]
+            if 0 < last.trend < each.trend
+        ]
+        needed = np.log(max(self.error / allowed, 1))
+        return is_flat or not rates or bool(needed > max(rates) * (most - now))
 
 
 def _to_compare(solves: list[_Solve], trend: float) -> _Solve | None:

@@ -81,6 +81,8 @@ class Run:
                     self._take(step)
             except OutOfTimeError:
                 status = Status.MAX_SECONDS
+            except MemoryError:
+                status = Status.MAX_MEMORY
             except NumericalError:
                 status = Status.ROUND_OFF
             self.status = status and self._true_reason(status)
@@ -206,7 +208,7 @@ class Run:
                 self._make_room(step.memory)
                 step.take()
                 self._solve(self._last.indicated_error)
-        except (OutOfTimeError, NumericalError):
+        except (OutOfTimeError, MemoryError, NumericalError):
             self.engine.discretisation = on
             raise
 
@@ -271,7 +273,7 @@ class Run:
             except OutOfTimeError:
                 warn("solver.max_seconds ended the refinement of the heat flux, though not of phi")
                 break
-            except NumericalError:
+            except (MemoryError, NumericalError):
                 break
         return report, error
 

@@ -50,7 +50,7 @@ _FLUX_OVER_PHI = 100.0  # In error, as the global basis gives at a fine toleranc
 # It keeps a few spare ones, and never fewer than the least that make a basis.
 _WORTH_TRIMMING, _IDLE, _SPARE, _FEWEST = 400, 0.03, 2, 3
 # Beyond so many unknowns, by dimension, or such a degree, another engine is the quicker way.
-_WORTH_OTHERS, _GREATEST_DEGREE = {2: 3000, 3: 8000}, 400
+_WORTH_OTHERS, _GREATEST_DEGREE = {2: 3000, 3: 11000}, 400
 _BYTES_PER_ENTRY = 32  # The matrix as it is summed and reordered, and its factor.
 _BYTES_PER_NODE = 3200  # The coefficients and the chart, on both grids.
 _MOST_TESTED = 2 * _GREATEST_DEGREE  # On one axis; a datum that needs more has a jump.
