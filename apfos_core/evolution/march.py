@@ -1,6 +1,7 @@
 """One pass over a transient, with its steps and its discretisation adapted as it goes."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -92,7 +93,7 @@ class March:
         return float(in_time), float(in_space)
 
     def advance(self) -> Status | None:
-        """Take one step, or say why not. The first is taken however late it is."""
+        """Take one step, or say why not. The pilot's first is taken however late it is."""
         tally, refinements, missed = self.tally, 0, None
         fault: InputError | None = None
         while tally.length > _SHORTEST * self.end:
@@ -124,7 +125,8 @@ class March:
             steady, in_space = reconstructed(attempt.step, self._first), 0.0
             if tally.size is not None:
                 limit = _IN_SPACE * allowed if refinements < _MOST_REFINEMENTS else np.inf
-                found = self._resolution.error(steady, attempt.step.stages[-1], limit)
+                with self._abandonable():
+                    found = self._resolution.error(steady, attempt.step.stages[-1], limit)
                 if found is None:
                     refinements, tally.length = refinements + 1, length
                     continue
@@ -149,6 +151,11 @@ class March:
             raise fault
         return Status.BREAKDOWN
 
+    def _abandonable(self) -> AbstractContextManager[None]:
+        """The clock may end a step if there is an earlier one, or else the pilot's, to return."""
+        is_first = not self.tally.time
+        return interruptible(not is_first or self.tally.size is not None, when_overdue=is_first)
+
     def _attempt(self, end: float) -> Attempt:
         tally, resolution = self.tally, self._resolution
         share = (
@@ -162,7 +169,7 @@ class March:
                 return share * np.minimum(size, tally.size)
             return float(share * max(tally.size, size.max() / 100))
 
-        with np.errstate(all="ignore"), interruptible(tally.time > 0):
+        with np.errstate(all="ignore"), self._abandonable():
             return self.stepper.attempt(
                 resolution.on,
                 str(resolution.engine.basis),

@@ -97,6 +97,8 @@ class Transient:
         march = self._resumed() or self._piloted()
         while True:
             status = self._finish(march, self._journal)
+            if status is Status.MAX_SECONDS and not march.steps.ends:
+                return self._estimate(*best or self._pilot_alone(), status)
             if not march.steps.ends:
                 raise InputError(
                     f"not even a first step in time could be taken. {Status.BREAKDOWN.advice}"
@@ -126,11 +128,20 @@ class Transient:
             march = self._march(size[0], march.tally.tolerance / gain, march.tally.amplifies)
 
     def _piloted(self) -> March:
-        pilot = self._march(None, _PILOT)
+        pilot = self._pilot = self._march(None, _PILOT)
         self._finish(pilot, None)
         tally = pilot.tally
         size = pilot.sizes(tally.sums, tally.time)[0] if tally.time else 0.0
         return self._march(size, self._job.goal.tolerance, tally.amplifies)
+
+    def _pilot_alone(self) -> tuple[March, Temperature, float]:
+        """The result if the time ran out before any step had its error estimated."""
+        pilot = self._pilot
+        if not pilot.steps.ends:
+            raise InputError(
+                f"not even a first step in time was taken. {Status.MAX_SECONDS.advice}"
+            )
+        return pilot, stepped(self._job.formulation, pilot.steps, pilot.stepper.bounds), NO_DIGIT
 
     def _march(self, size: float | None, tolerance: float, amplifies: bool = False) -> March:
         equation = self._job.formulation.equation

@@ -14,7 +14,8 @@ from contextvars import ContextVar
 _GRACE = 2.0
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
-_may_interrupt: ContextVar[bool] = ContextVar("may_interrupt", default=False)
+# How long after the deadline the present work may be abandoned.
+_patience: ContextVar[float] = ContextVar("patience", default=math.inf)
 
 
 class OutOfTimeError(Exception):
@@ -32,13 +33,16 @@ def time_limit(seconds: float) -> Iterator[None]:
 
 
 @contextmanager
-def interruptible(allowed: bool = True) -> Iterator[None]:
-    """Let `check_clock` raise inside, because the caller has a result to fall back on."""
-    token = _may_interrupt.set(allowed)
+def interruptible(allowed: bool = True, when_overdue: bool = False) -> Iterator[None]:
+    """Let `check_clock` raise inside, because the caller has a result to fall back on.
+
+    If that result is a poor one, the work is abandoned only `when_overdue`.
+    """
+    token = _patience.set(_GRACE * when_overdue if allowed else math.inf)
     try:
         yield
     finally:
-        _may_interrupt.reset(token)
+        _patience.reset(token)
 
 
 def seconds_left() -> float:
@@ -58,5 +62,5 @@ def is_overdue() -> bool:
 
 def check_clock() -> None:
     """Raise `OutOfTimeError` if the deadline has passed and the present work may be abandoned."""
-    if _may_interrupt.get() and is_late():
+    if seconds_left() < -_patience.get():
         raise OutOfTimeError
