@@ -98,12 +98,17 @@ class NestedSurfaces:
 
     def frame_on_grid(self, rho: Array, theta: Array, zeta: Array) -> Frame:
         """The same on their product, one axis at a time."""
+        rho, m, series = self.series_in_theta(rho, zeta)
+        jets = (_waves(m, theta) @ series).real.reshape(3, 4, -1)
+        return Frame(np.stack(np.meshgrid(rho, theta, zeta, indexing="ij")).reshape(3, -1), jets)
+
+    def series_in_theta(self, rho: Array, zeta: Array) -> tuple[Array, Indices, Any]:
+        """ρ off the axis, each distinct m, and the jets' factors on e^(imθ); (3, 4, ρ, m, ζ)."""
         (m, row), (n, column) = (np.unique(each, return_inverse=True) for each in (self.m, self.n))
         rho, table = rho.clip(_NEAR_AXIS), np.zeros((3, 4, len(rho), len(m), len(n)), dtype=complex)
         for jet, (values, slopes) in zip(table, self._amplitudes(rho), strict=True):
             jet[..., row, column] = values, slopes, *(values * each for each in self._rates.T)
-        jets = (_waves(m, theta) @ table @ _waves(-n, zeta).T).real.reshape(3, 4, -1)
-        return Frame(np.stack(np.meshgrid(rho, theta, zeta, indexing="ij")).reshape(3, -1), jets)
+        return rho, m, table @ _waves(-n, zeta).T
 
     def frame_at(self, points: Array) -> Frame:
         """A point outside all the surfaces gets a ρ beyond the last."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.fields.equilibrium import Equilibrium
+from apfos_core.fields.straight import straight_frame
 from apfos_core.fields.surfaces import Frame, Harmonics, NestedSurfaces, joined_frames
 from apfos_core.fields.toroidal import TOROIDAL
 from apfos_core.geometries.base import Axis, Face, Geometry
@@ -15,6 +16,8 @@ from apfos_core.support.messages import InputError
 
 # A tokamak's surfaces are traced at so many radii and angles, and keep so many harmonics.
 _RADII, _ANGLES, _HARMONICS = 40, 256, 40
+# Where θ + λ rises more slowly than this share of θ, an even grid in it leaves wide gaps.
+_LEAST_RISE = 0.05
 
 
 class TorusGeometry(Geometry):
@@ -39,6 +42,8 @@ class TorusGeometry(Geometry):
                 f"the flux surfaces cross inside {surfaces.label} = {level:g}; choose a smaller "
                 "value, or a better equilibrium"
             )
+        #: Whether θ + λ rises with θ everywhere, so that it can serve as an angle.
+        self.has_straight_angle = bool((1 + frame.jets[2, 2] > _LEAST_RISE).all())
         low, high = (each(frame.jets[:2, 0], axis=1) for each in (np.min, np.max))
         margin = 1e-3 * (high - low)  # The samples miss the outermost points by less.
         self.bounds = np.insert([low - margin, high + margin], 1, [0, 2 * np.pi], axis=1)
@@ -47,6 +52,18 @@ class TorusGeometry(Geometry):
         return self.surfaces.frame_on_grid(
             *(each * unit for each, unit in zip(nodes, self._units, strict=True))
         )
+
+    def straight_grid(self, nodes: Sequence[Array]) -> tuple[Array, Array]:
+        """ξ and x, each (N, 3), on the product of nodes in the radius, in θ + λ and in ζ."""
+        frame = straight_frame(
+            self.surfaces, *(each * unit for each, unit in zip(nodes, self._units, strict=True))
+        )
+        return frame.places.T / self._units, self.surfaces.points(frame)
+
+    def straight_shift(self, points: Array) -> Array:
+        """λ in turns, and then its derivatives in ξ; shape (4, N)."""
+        shift = self.surfaces.frame_at(points).jets[2]
+        return np.asarray(shift * np.append(1, self._units)[:, None] / (2 * np.pi))
 
     def to_points(self, reference: Array) -> Array:
         return self.surfaces.points(self.surfaces.frame((reference * self._units).T))
@@ -61,8 +78,13 @@ class TorusGeometry(Geometry):
     def chart_derivatives(self, reference: Array, points: Array) -> tuple[Array, Array]:
         """No form that serves here needs the second."""
         tangents = self.surfaces.frame_at(points).tangents * self._units[:, None, None]
-        normals = np.cross(np.roll(tangents, -1, axis=0), np.roll(tangents, 1, axis=0), axis=1)
-        return normals / (normals[0] * tangents[0]).sum(axis=0), np.full((3, 3, 3, 1), np.nan)
+        # Only the tangent along ζ leaves the plane of R and Z, so a 2 × 2 inverse does.
+        (r_rho, _, z_rho), (r_theta, _, z_theta), (r_zeta, around, z_zeta) = tangents
+        area, normals = r_rho * z_theta - r_theta * z_rho, np.zeros_like(tangents)
+        normals[:2, ::2] = np.array([[z_theta, -r_theta], [-z_rho, r_rho]]) / area
+        normals[:2, 1] = -(normals[:2, 0] * r_zeta + normals[:2, 2] * z_zeta) / around
+        normals[2, 1] = 1 / around
+        return normals, np.full((3, 3, 3, 1), np.nan)
 
     def adopt(self, points: Array, parts: Sequence[Array]) -> None:
         self.surfaces.remember(points, joined_frames(list(map(self.surfaces.frame_at, parts))))

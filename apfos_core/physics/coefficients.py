@@ -81,6 +81,13 @@ class Coefficients:
             source -= self._capacity * self._lag
         return source * (scales.length / scales.flux)
 
+    def stand_in_for_source(self, values: Callable[[], Array]) -> None:
+        """From now on, take these values for the stated source at these points.
+
+        An engine may give values with which its own points integrate a narrow source correctly.
+        """
+        self.quadrature.remembered("source", self.equation.source, values)
+
     @cached_property
     def reaction(self) -> Array | float:
         rate = self._stated_rate + self._state_rate

@@ -4,24 +4,29 @@ import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.physics.coefficients import Coefficients
-from apfos_core.physics.expression import PHI, Coefficient, Expression, dot
+from apfos_core.physics.expression import PHI, Coefficient, Expression, Unknown, dot
 from apfos_core.residuals.scheme import Balance, Scheme
 from apfos_core.support.messages import InputError
 
 #: Below this ε, round-off in the term along B would swamp that across it.
 LEAST_EPSILON = 1e-12
+#: Where the two are kept apart, as on straight lines, this only keeps the numbers finite.
+LEAST_EPSILON_IF_STRAIGHT = 1e-30
+#: (κ∥/κ⊥ − 1) b·∇φ. The model gives it whole, since a sum over the axes would leave round-off
+#: times 1/ε.
+ALONG = Unknown(1)
 
 
-def parallel_excess(at: Coefficients) -> Array:
-    """κ∥/κ⊥ − 1."""
-    return np.asarray(1 / np.maximum(at.resistance, LEAST_EPSILON) - 1)
+def parallel_excess(at: Coefficients, floor: float = LEAST_EPSILON) -> Array:
+    """κ∥/κ⊥ − 1, with ε no smaller than the `floor`."""
+    return np.asarray(1 / np.maximum(at.resistance, floor) - 1)
 
 
-def _drive(at: Coefficients) -> list[Expression]:
-    """∇φ. A wave also changes the conductivities under the steady state's gradient."""
+def _drift(at: Coefficients) -> list[Expression]:
+    """What a wave takes from ∇φ, as it changes the conductivities under the steady gradient."""
     if not at.equation.is_wave or at.drift is None:
-        return at.gradient(PHI)
-    return [slope - w * PHI for slope, w in zip(at.gradient(PHI), at.drift[0], strict=True)]
+        return [Expression({})] * at.dimension
+    return [w * PHI for w in at.drift[0]]
 
 
 class PrimalForm(Scheme):
@@ -33,11 +38,12 @@ class PrimalForm(Scheme):
         return 1
 
     def flux(self, at: Coefficients) -> list[Expression]:
-        along, pairs = self.parallel_flux(at), zip(_drive(at), at.direction, strict=True)
-        return [at.conductivity * slope + along * b for slope, b in pairs]
+        along = self.parallel_flux(at)
+        parts = zip(at.gradient(PHI), _drift(at), at.direction, strict=True)
+        return [at.conductivity * (slope - drift) + along * b for slope, drift, b in parts]
 
     def parallel_flux(self, at: Coefficients) -> Expression:
-        return dot(at.direction * at.conductivity * parallel_excess(at), _drive(at))
+        return at.conductivity * (ALONG - dot(at.direction * parallel_excess(at), _drift(at)))
 
     def residuals(self, at: Coefficients) -> dict[str, list[Expression]]:
         raise InputError("the Fourier engine has no residual at a point")

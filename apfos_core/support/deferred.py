@@ -49,6 +49,7 @@ def names_in_stub(
     return find, lambda: sorted(homes), sorted(homes)
 
 
+csgraph = deferred("scipy.sparse.csgraph")
 fft = deferred("scipy.fft")
 interpolate = deferred("scipy.interpolate")
 linalg = deferred("scipy.linalg")

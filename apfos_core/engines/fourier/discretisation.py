@@ -1,12 +1,8 @@
-"""A stack of shells with their modes, and its linear system.
-
-Modes that no coefficient couples form families, which are factored apart. So the field's periods
-and its symmetry are used exactly where the coefficients are seen to have them.
-"""
+"""A stack of shells with their modes and grids, and its linear system."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -14,9 +10,13 @@ import numpy as np
 from apfos_core.arrays import Array, Indices
 from apfos_core.backend import Backend
 from apfos_core.engines.base import Datum, Discretisation, LinearSystem
+from apfos_core.engines.fourier.chart import AngleChart, joined
+from apfos_core.engines.fourier.families import family_numbers
+from apfos_core.engines.fourier.grid import AngleGrid
 from apfos_core.engines.fourier.indicators import Indicators
 from apfos_core.engines.fourier.modes import (
     DEGREE,
+    NODES,
     mean_squares,
     places,
     projected,
@@ -26,45 +26,57 @@ from apfos_core.engines.fourier.modes import (
     union,
     waves,
 )
-from apfos_core.engines.fourier.rendering import rendered, wavevectors
-from apfos_core.engines.fourier.series import Product, ShellSeries, joined
-from apfos_core.engines.fourier.shell import Shell, ShellData, angular_blocks
-from apfos_core.geometries.base import Geometry
+from apfos_core.engines.fourier.rendering import rendered_inside, rendered_on_wall, wavevectors
+from apfos_core.engines.fourier.series import ShellSeries
+from apfos_core.engines.fourier.shell import (
+    Shell,
+    ShellData,
+    Terms,
+    angular_blocks,
+    couplings,
+    straight_pitch,
+)
+from apfos_core.engines.fourier.source_table import SourceTable
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.linalg.chain import ChainFactor
 from apfos_core.physics.coefficients import Coefficients
 from apfos_core.residuals.functional import FLUX, SLOPE, Load
-from apfos_core.residuals.primal_form import LEAST_EPSILON, PrimalForm, parallel_excess
+from apfos_core.residuals.primal_form import (
+    LEAST_EPSILON,
+    LEAST_EPSILON_IF_STRAIGHT,
+    PrimalForm,
+    parallel_excess,
+)
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
-from apfos_core.support.deferred import fft
 
-# A grid holds its modes and so many more, as a share and in number, in which an error can show.
-_SPARE_SHARE, _SPARE = 1.15, 3
-_SECONDS_PER_CUBE = 6e-9  # Of the number of an element's modes, for its factor.
+# Nominal seconds: for each point of a grid, and for the square and the cube of a family's modes.
+_SECONDS_PER_POINT, _SECONDS_PER_PAIR, _SECONDS_PER_CUBE = 1e-6, 1e-6, 4e-9
+# The factors' entries for each pair of a family's modes, and the bytes for each point of a grid.
+_BYTES_PER_PAIR, _BYTES_PER_POINT = 8 * (DEGREE + 1) ** 2, 600
 
 
 class FourierDiscretisation(Discretisation):
     """Each element's bubbles have its `chosen` modes, and each node those of both its elements.
 
     `numbers` gives the unknown of each radial function and each of an element's `modes`, or −1.
-    The data need a grid of the shape `least`.
+    Each element has one of the `grids`, and the source may have a `table`. The `cost` and the
+    bytes of `memory` suppose that the modes fall into so many equal `families`.
     """
 
     def __init__(
         self,
-        geometry: Geometry,
+        chart: AngleChart,
         edges: Array,
         chosen: list[Indices],
-        least: tuple[int, int],
+        grids: list[AngleGrid],
         backend: Backend,
+        table: SourceTable | None = None,
+        families: float = 1.0,
     ) -> None:
-        self.geometry = geometry
-        self.edges = edges
-        self.chosen = chosen
-        self.least = least
-        self.backend = backend
-        self.faces = {name: face.side for name, face in geometry.faces.items()}
+        self.chart, self.geometry, self.backend = chart, chart.geometry, backend
+        self.edges, self.chosen, self.grids, self.table = edges, chosen, grids, table
+        self.faces = {name: face.side for name, face in chart.geometry.faces.items()}
         nodes = [union(*chosen[max(k - 1, 0) : k + 1]) for k in range(len(edges))]
         if 0 not in self.faces.values():  # On the pole, nothing may depend on the angle round it.
             nodes[0] = nodes[0][nodes[0][:, 0] == 0]
@@ -79,15 +91,23 @@ class FourierDiscretisation(Discretisation):
             self.numbers.append(numbers)
         self.size += len(nodes[-1])
         self.elements, self.width = len(chosen), max(map(len, self.modes))
-        self.cost = _SECONDS_PER_CUBE * sum(float(len(each)) ** 3 for each in self.modes)
-        self.shells = [
-            Shell(geometry, *ends, self._shape(modes))
-            for ends, modes in zip(pairwise(edges), self.modes, strict=True)
-        ]
-        self.walls = {
-            face: Product(np.array([float(side)]), self.shells[-side].shape).quadrature(
-                geometry, np.ones(1), face
-            )
+        counts = np.array(list(map(len, self.modes)), dtype=float)
+        points, pairs = len(NODES) * sum(each.count for each in grids), counts**2 / families
+        seconds = pairs * (_SECONDS_PER_PAIR + _SECONDS_PER_CUBE * counts / families)
+        self.cost = float(seconds.sum() + _SECONDS_PER_POINT * points)
+        pairs_at_once = pairs.sum() + 3 * pairs.max() / families
+        self.memory = float(_BYTES_PER_PAIR * pairs_at_once + _BYTES_PER_POINT * points)
+
+    @cached_property
+    def shells(self) -> list[Shell]:
+        parts = zip(pairwise(self.edges), self.grids, strict=True)
+        return [Shell(self.chart, *ends, grid, self.table) for ends, grid in parts]
+
+    @cached_property
+    def walls(self) -> dict[str, Quadrature]:
+        """Each has the grid of the shell beside it."""
+        return {
+            face: self.chart.on_grid(np.array([float(side)]), self.grids[-side].shape, face=face)
             for face, side in self.faces.items()
         }
 
@@ -101,10 +121,9 @@ class FourierDiscretisation(Discretisation):
 
     def basis(self, reference: Array, elements: Indices) -> Array:
         """Padded with zeros to the widest element's modes."""
-        reference, found = (
-            reference[:, self.geometry.radius_first],
-            np.zeros((len(reference), DEGREE + 1, self.width)),
-        )
+        points = Quadrature(self.geometry, reference, np.ones(len(reference)))
+        reference = self.chart.coordinates(points)
+        found = np.zeros((len(reference), DEGREE + 1, self.width))
         for element in np.unique(elements).tolist():
             rows = elements == element
             modes = self.modes[element]
@@ -115,8 +134,10 @@ class FourierDiscretisation(Discretisation):
             )
         return found.reshape(len(found), -1)
 
-    def model(self, x: Array) -> ShellSeries:
-        return ShellSeries(self.edges, self.modes, [np.append(x, 0)[each] for each in self.numbers])
+    def model(self, x: Array, floor: float = LEAST_EPSILON) -> ShellSeries:
+        """The series with these unknowns, which were solved for with that floor on ε."""
+        series = list(map(np.append(x, 0).take, self.numbers))
+        return ShellSeries(self.chart, self.edges, self.modes, series, floor)
 
     def padded(self, x: Array) -> Array:
         """The coefficients of `basis`."""
@@ -141,25 +162,18 @@ class FourierDiscretisation(Discretisation):
             self.size - len(self.nodes[-1])
         )
 
-    def _shape(self, modes: Indices) -> tuple[int, int]:
-        wanted = np.maximum(
-            2 * (_SPARE_SHARE * np.abs(modes[:, :2]).max(axis=0) + _SPARE) + 1, self.least
-        )
-        # The data's own grid may be a multiple of their periods, which a larger one must stay.
-        first, second = (
-            fft.next_fast_len(int(-(-count // step))) * step
-            for count, step in zip(wanted, self.geometry.periods, strict=True)
-        )
-        return first, second
-
 
 class FourierSystem(LinearSystem):
-    """Its `families` of modes each have a factor of their own."""
-
-    least_resistance = LEAST_EPSILON
+    """Each family of modes has a factor of its own. They cost as much as `families` equal ones."""
 
     def __init__(self, on: FourierDiscretisation, formulation: Formulation) -> None:
-        self.on, self.data = on, [ShellData(formulation, each) for each in on.shells]
+        self.on, sites = on, [formulation.at(each.quadrature) for each in on.shells]
+        self.least_resistance = _floor(on.chart, sites)
+        self.data = []
+        for shell, at in zip(on.shells, sites, strict=True):
+            if shell.tabulated(at):
+                at.stand_in_for_source(partial(getattr, shell, "held_source"))
+            self.data.append(ShellData(at, shell, self.least_resistance))
         self.walls = {face: formulation.at(each) for face, each in on.walls.items()}
         self._fixed = np.zeros(on.size, dtype=bool)
         for face, at in self.walls.items():
@@ -174,12 +188,16 @@ class FourierSystem(LinearSystem):
             if at.wall
         }
         (self._x,) = self._solve(self._with_walls(right, given)[None])
-        self.model = on.model(self._x)
+        self.model = on.model(self._x, self.least_resistance)
         self.temperature = Temperature(formulation, self.model)
 
     @cached_property
     def quadratures(self) -> list[Quadrature]:  # type: ignore[override]
-        return [joined([each.quadrature for each in self.on.shells]), *self.on.walls.values()]
+        shells = self.on.shells
+        at = self.temperature.formulation.at(joined([each.quadrature for each in shells]))
+        if shells[0].tabulated(at):
+            at.stand_in_for_source(lambda: np.concatenate([each.held_source for each in shells]))
+        return [at.quadrature, *self.on.walls.values()]
 
     @cached_property
     def indicators(self) -> "Indicators":
@@ -204,25 +222,28 @@ class FourierSystem(LinearSystem):
         if with_flux and loads:
             at = self.temperature.formulation.at(self.quadratures[0])
             slopes = np.array([load[SLOPE] for load in loads])
-            along = parallel_excess(at) * (at.direction * slopes).sum(axis=1, keepdims=True)
+            excess = parallel_excess(at, self.least_resistance)
+            along = excess * (at.direction * slopes).sum(axis=1, keepdims=True)
             found[FLUX] -= at.conductivity * (slopes + along * at.direction)
         return found
 
     def rendered(self, data: Sequence[Datum], probes: Quadrature) -> list[Array]:
+        on, coordinates = self.on, self.on.chart.coordinates(probes)
         if face := probes.face:
-            at, shell = self.walls[face], self.on.shells[-self.on.faces[face]]
+            at, grid = self.walls[face], on.grids[-on.faces[face]]
             # Only the modes that a wall has can take its value, and no indicator tests others.
-            modes = self.on.on_wall(face)[0] if at.wall and at.wall.value is not None else None
-            return [rendered(shell, each.read(at), probes.reference, modes) for each in data]
-        elements, found = self.on.locate(probes.reference), []
-        for datum in data:
-            parts = [
-                rendered(own.shell, datum.read(own.at), probes.reference[elements == k])
-                for k, own in enumerate(self.data)
-                if (elements == k).any()
-            ]
-            found.append(np.hstack(parts)[:, np.argsort(np.argsort(elements, kind="stable"))])
-        return found
+            modes = on.on_wall(face)[0] if at.wall and at.wall.value is not None else grid.modes
+            return [rendered_on_wall(each.read(at), grid, modes, coordinates) for each in data]
+        elements = on.locate(probes.reference)
+        at = self.temperature.formulation.at(probes)
+        there = coordinates, on.chart.volume(at), at.conductivity
+        parts = [
+            rendered_inside(own, data, *(each[elements == k] for each in there))
+            for k, own in enumerate(self.data)
+            if (elements == k).any()
+        ]
+        order = np.argsort(np.argsort(elements, kind="stable"))
+        return [np.hstack(each)[:, order] for each in zip(*parts, strict=True)]
 
     def wavevectors(self, probes: Quadrature) -> Array:
         return np.array(list(map(wavevectors, self.on.shells)))[self.on.locate(probes.reference)]
@@ -254,18 +275,17 @@ class FourierSystem(LinearSystem):
             chain.solve(x, transpose=True)
         for free, fixed, block in self._lifts:
             felt[fixed] -= x[0, free] @ block
-        adjoint, heats, slopes = on.model(x[0]), [], []
-        for k, data in enumerate(self.data):
-            value, gradients = adjoint.on_shell(k, data.shell.radii, data.shell.shape)
-            heats.append(value * data.at.measure)
-            slopes.append(data.resisting(gradients) * data.shell.quadrature.weights)
+        adjoint, heats, slopes = on.model(x[0], self.least_resistance), [], []
+        for data in self.data:
+            heats.append(adjoint.slope(data.shell.quadrature) * data.at.measure)
+            slopes.append(data.resisting(adjoint) * (data.at.measure / data.volume))
         load: Load = {None: np.concatenate(heats), SLOPE: np.hstack(slopes)}
         for face, at in self.walls.items():
             (modes, unknowns), shape = on.on_wall(face), on.shells[-on.faces[face]].shape
             is_fixed = self._fixed[unknowns].any()
             amplitudes = felt[unknowns] / mean_squares(modes) if is_fixed else x[0, unknowns]
             load[face] = synthesised(amplitudes, modes, shape).ravel() * (
-                at.quadrature.weights if is_fixed else at.measure
+                1 / len(at.measure) if is_fixed else at.measure
             )
         return load
 
@@ -294,7 +314,11 @@ class FourierSystem(LinearSystem):
                 modes, unknowns = self.on.on_wall(face)
                 is_fixed = self._fixed[unknowns].any()
                 shape = self.on.shells[-self.on.faces[face]].shape
-                datum = load[face] * (1 if is_fixed else _area(at)) * np.ones(len(at.points))
+                datum = (
+                    load[face]
+                    * (1 if is_fixed else self.on.chart.volume(at))
+                    * np.ones(len(at.points))
+                )
                 right[unknowns] += projected(spectrum(datum.reshape(shape)), modes) / (
                     mean_squares(modes) if is_fixed else 1
                 )
@@ -310,13 +334,13 @@ class FourierSystem(LinearSystem):
     def _factor(self) -> None:
         on, self._chains = self.on, list[ChainFactor]()
         self._lifts: list[tuple[Indices, Indices, Array]] = []
-        every, symmetric = union(*on.modes), self.data[0].at.drift is None
-        families = self._families(every)
-        self.families = len(np.unique(families))
-        for family in np.unique(families):
+        families, symmetric = self._families(), self.data[0].at.drift is None
+        squares = sum((np.bincount(each) ** 2).sum() for each in families)
+        self.families = float(sum(len(each) ** 2 for each in families) / squares)
+        for family in np.unique(np.concatenate(families)):
             self._chains.append(chain := ChainFactor(on.backend, symmetric))
             for k, (data, modes) in enumerate(zip(self.data, on.modes, strict=True)):
-                if not (own := families[places(modes, every)] == family).any():
+                if not (own := families[k] == family).any():
                     continue
                 matrix, numbers = self._matrix(k, data, modes[own]), on.numbers[k][:, own]
                 flat = np.flatnonzero(numbers >= 0)
@@ -333,27 +357,42 @@ class FourierSystem(LinearSystem):
 
     def _matrix(self, element: int, data: ShellData, modes: Indices) -> Array:
         matrix = data.matrix(modes)
-        for face, side in self.on.faces.items():
-            at = self.walls[face]
-            if element == side * (self.on.elements - 1) and at.wall and np.any(at.wall.transfer):
-                rate = spectrum((at.wall.transfer * _area(at)).reshape(1, *data.shell.shape))
-                matrix[side, :, side] += angular_blocks({(None, None): rate}, modes)[0, 0][0]
+        for side, terms in self._transfers[element].items():
+            matrix[side, :, side] += angular_blocks(terms, modes)[0, 0][0]
         return matrix.reshape((DEGREE + 1) * len(modes), -1)
 
-    def _families(self, modes: Indices) -> Indices:
-        harmonics, evens = zip(*(each.couplings() for each in self.data), strict=True)
-        if any(
-            at.wall and np.any(at.wall.transfer) and np.ptp(at.wall.transfer * _area(at))
-            for at in self.walls.values()
-        ):
-            return np.zeros(len(modes), dtype=np.intp)
-        steps = np.gcd.reduce(
-            np.vstack([*harmonics, *(each.shape for each in self.on.shells)]), axis=0
-        )
-        classes = [(sign * modes[:, :2]) % steps @ [steps[1], 1] for sign in (1, -1)]
-        return np.asarray(2 * np.minimum(*classes) + modes[:, 2] * all(evens))
+    @cached_property
+    def _transfers(self) -> list[dict[int, Terms]]:
+        """For each element, the term of any Robin wall on either of its sides."""
+        on, found = self.on, [dict[int, Terms]() for _ in self.data]
+        for face, side in on.faces.items():
+            if (wall := self.walls[face].wall) and np.any(wall.transfer):
+                rate = wall.transfer * on.chart.volume(self.walls[face])
+                found[-side][side] = {
+                    (None, None): spectrum(rate.reshape(1, *on.grids[-side].shape))
+                }
+        return found
+
+    def _families(self) -> list[Indices]:
+        """The number of each mode's family, on each element."""
+        present, is_even = [], True
+        for data, transfers in zip(self.data, self._transfers, strict=True):
+            cells, evens = zip(*map(couplings, (data.terms, *transfers.values())), strict=True)
+            present.append(np.any(cells, axis=0))
+            is_even &= all(evens)
+        return family_numbers(self.on.modes, present, is_even)
 
 
-def _area(at: Coefficients) -> Array:
-    """Of a unit of both angles."""
-    return at.measure / at.quadrature.weights
+def _floor(chart: AngleChart, sites: Sequence[Coefficients]) -> float:
+    """The least ε that can be solved for, from the coefficients on each shell.
+
+    The lower floor needs straight lines, and no change of the conductivities that enters as a load,
+    whose round-off along B would be divided by ε.
+    """
+    equation = sites[0].equation
+    is_needed = any(at.resistance.min() < LEAST_EPSILON for at in sites)
+    may_change = any(each.variables or each.parameters for each in equation.conductivities)
+    if not is_needed or may_change or equation.field.parameters:
+        return LEAST_EPSILON
+    is_straight = all(straight_pitch(chart, at, len(NODES)) is not None for at in sites)
+    return LEAST_EPSILON_IF_STRAIGHT if is_straight else LEAST_EPSILON

@@ -5,31 +5,57 @@ own element, under the mean coefficients: a hierarchical estimate (Ainsworth and
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from apfos_core.arrays import Array, Indices
-from apfos_core.engines.fourier.modes import (
-    DEGREE,
-    keys,
-    mean_squares,
-    on_grid,
-    projected,
-    spectrum,
-)
+from apfos_core.arrays import Array, Indices, Mask
+from apfos_core.engines.fourier.modes import DEGREE, TESTED, keys, mean_squares, projected, spectrum
+from apfos_core.engines.fourier.resonances import resonances
 from apfos_core.engines.fourier.series import ShellSeries
 from apfos_core.engines.fourier.shell import ShellData
 from apfos_core.physics.coefficients import Coefficients
-from apfos_core.physics.expression import PHI
 
-# Only a mode whose residual could be this share of the largest is worth solving for.
-_WORTH_A_LOOK = 1e-9
+# On one shell, so many of the missing modes are solved for, and two more for each that it has. For
+# the rest, each radial function's correction is taken by itself, and they are no candidates yet.
+_SOLVED_FOR = 1500
+# A shell is cut round one layer, and not in the middle, if that has this share of a cut's gain.
+_LAYER_FIRST = 0.3
+# A mode whose gain is below this share of the largest is round-off.
+_WORTH_A_LOOK = 1e-18
+
+
+class ShellGains(NamedTuple):
+    """What the indicators find on one shell.
+
+    Attributes:
+        candidates: The missing modes that would gain most.
+        gains: What each of them would gain, in energy or in the integral of φ̂'s error squared.
+        steepness: The root mean square of the gradient that each would have.
+        cut: The gain of higher radial degrees in the modes that the shell has, and of its layers.
+        layer: The radius and the width of a layer that has much of that, as one row or none.
+        total: The energy of all the corrections.
+        squares: The integral of their squares.
+        energy: The dissipation of the solution.
+    """
+
+    candidates: Indices
+    gains: Array
+    steepness: Array
+    cut: float
+    layer: Array
+    total: float
+    squares: float
+    energy: float
 
 
 class Indicators:
-    """For each element: the `candidates` and their `gains` in energy, and the gain of a cut.
+    """The gains on each of the `shells`.
 
-    `energy` is the dissipation, and `error` the root mean square of all the corrections to φ̂.
+    `gain` is the energy of all the corrections to φ̂, and `error` their root mean square. `energy`
+    is the dissipation. Gains are in energy, which is safe even where the mean coefficients misjudge
+    the corrections. But a spot has much energy in short waves that hardly change φ. So if it is
+    `direct`, which says that there is one and that the corrections can be trusted, they are in φ.
     """
 
     def __init__(
@@ -39,47 +65,96 @@ class Indicators:
         walls: Mapping[str, Coefficients],
         model: ShellSeries,
     ) -> None:
-        self.candidates: list[Indices] = []
-        self.gains: list[Array] = []
-        self.cuts, self.energy, squares = np.zeros(len(shells)), 0.0, 0.0
         sides = {at.equation.geometry.faces[face].side: at for face, at in walls.items()}
+        self.direct = all(each.shell.tabulated(each.at) and each.is_diagonal for each in shells)
+        self.shells = []
         for k, (own, data) in enumerate(zip(chosen, shells, strict=True)):
-            shell, modes = data.shell, on_grid(data.shell.shape)
-            phi, slopes = model.on_shell(k, shell.radii, shell.shape)
-            flux = data.flux(phi, slopes)
-            self.energy += abs(float((flux * slopes).sum(axis=0) @ shell.quadrature.weights))
-            self.energy += float((np.abs(data.at.reaction) * phi**2) @ data.at.measure)
-            residuals = shell.loaded(
-                (data.at.source - data.at.reaction * phi) * data.volume, -flux, modes
-            ).T
-            is_new, tests = ~np.isin(keys(modes), keys(own)), np.arange(residuals.shape[1])
-            # A node's own residual is shared with its other element, and is left to the bubbles.
-            active = np.where(is_new[:, None], tests > 1, tests > DEGREE)
-            for side, at in sides.items():
-                if k == side * (len(shells) - 1) and at.wall and at.wall.value is None:
-                    inflow = at.wall.inflow - at.wall.transfer * model.values([PHI], at)[0]
-                    inflow = inflow * at.measure / at.quadrature.weights
-                    residuals[:, side] += projected(spectrum(inflow.reshape(shell.shape)), modes)
-                    active[is_new, side] = True
-            residuals *= active
-            sizes = (residuals**2).sum(axis=1)
-            some = sizes > _WORTH_A_LOOK**2 * sizes.max()
-            residuals = residuals[some]
-            active = active[some]
-            is_new = is_new[some]
-            modes = modes[some]
-            matrices = np.where(
-                active[:, None] & active[..., None], data.diagonal(modes), np.eye(len(tests))
-            )
-            corrections = np.linalg.solve(matrices, residuals[..., None])[..., 0]
-            gains = (corrections * residuals).sum(axis=1)
-            self.candidates.append(modes[is_new])
-            self.gains.append(gains[is_new])
-            self.cuts[k] = gains[~is_new].sum()
-            volumes = shell.shaped(data.at.measure).sum(axis=(1, 2))
-            squares += float(mean_squares(modes) @ (corrections @ shell.tables[0].T) ** 2 @ volumes)
-        self.error = float(np.sqrt(squares / sum(each.at.measure.sum() for each in shells)))
+            beside = {side: at for side, at in sides.items() if k == side * (len(shells) - 1)}
+            self.shells.append(_gains(own, data, beside, model, self.direct))
+        self.gain = sum(each.total for each in self.shells)
+        self.energy = sum(each.energy for each in self.shells)
+        volume = sum(each.at.measure.sum() for each in shells)
+        self.error = float(np.sqrt(sum(each.squares for each in self.shells) / volume))
 
-    @property
-    def gain(self) -> float:
-        return float(self.cuts.sum() + sum(each.sum() for each in self.gains))
+
+def _gains(
+    own: Indices,
+    data: ShellData,
+    walls: Mapping[int, Coefficients],
+    model: ShellSeries,
+    direct: bool,
+) -> ShellGains:
+    shell, tests = data.shell, np.arange(TESTED + 1)[:, None]
+    modes, densities, energy = _residuals(data, model, own)
+    residuals = shell.integrated(densities)
+    is_new = ~np.isin(keys(modes), keys(own))
+    # A node's own residual is shared with its other element, and is left to the bubbles.
+    active = np.where(is_new, tests > 1, tests > DEGREE)
+    for side, at in walls.items():
+        if at.wall and at.wall.value is None:
+            inflow = at.wall.inflow - at.wall.transfer * model.slope(at.quadrature)
+            transform = spectrum((inflow * shell.chart.volume(at)).reshape(shell.shape))
+            residuals[side, : len(shell.grid.modes)] += projected(transform, shell.grid.modes)
+            active[side] = is_new
+    residuals *= active
+    corrections, solved = _corrections(data, modes, residuals, active, ~is_new)
+    energies, offered = (corrections * residuals).sum(axis=0), solved[is_new[solved]]
+    volumes = shell.shaped(data.at.measure).sum(axis=(1, 2))
+    squares = volumes @ (shell.tables[0] @ corrections) ** 2 * mean_squares(modes)
+    layers = resonances(data, modes[solved], densities[..., solved])
+    cut = (squares if direct else energies)[~is_new].sum()
+    # What a layer gains is lost unless the shell has its mode and is cut round it too.
+    np.add.at(energies, solved[layers.columns], layers.energies)
+    np.add.at(squares, solved[layers.columns], layers.squares)
+    gains, in_layers = (squares, layers.squares) if direct else (energies, layers.energies)
+    is_layer_first = in_layers.max(initial=0) > _LAYER_FIRST * (cut + in_layers.sum())
+    first = np.argsort(-in_layers)[: int(is_layer_first)]
+    return ShellGains(
+        modes[offered],
+        gains[offered],
+        data.steepness(modes[offered], corrections[:, offered]),
+        float(cut + in_layers.sum()),
+        np.column_stack([layers.radii[first], layers.widths[first]]),
+        float(energies.sum()),
+        float(squares.sum()),
+        energy,
+    )
+
+
+def _residuals(data: ShellData, model: ShellSeries, own: Indices) -> tuple[Indices, Array, float]:
+    """The tested modes with the grid's first, the densities of their residuals, and the energy."""
+    shell, at = data.shell, data.at
+    phi, flux = model.slope(shell.quadrature), data.flux(model)
+    power = sum(each * model.slope(shell.quadrature, k) for k, each in enumerate(flux))
+    energy = abs(shell.weights @ shell.shaped(power).mean(axis=(1, 2)))
+    energy += (np.abs(at.reaction) * phi**2) @ at.measure
+    heat = (at.source - at.reaction * phi) * data.volume
+    beyond, amplitudes = shell.source_beyond(at, own)
+    parts = [
+        shell.densities(heat, -flux, shell.grid.modes),
+        np.array([amplitudes * mean_squares(beyond), np.zeros_like(amplitudes)]),
+    ]
+    return np.vstack([shell.grid.modes, beyond]), np.concatenate(parts, axis=2), float(energy)
+
+
+def _corrections(
+    data: ShellData, modes: Indices, residuals: Array, active: Mask, is_own: Mask
+) -> tuple[Array, Indices]:
+    """Each mode's correction in its `active` radial functions, and which were solved in full."""
+    shell, (angular, radial) = data.shell, data.stiffness(modes)
+    values, slopes = (
+        np.einsum("q,qi,qj->qij", shell.weights, *[each] * 2) for each in shell.tables
+    )
+    along_radius, squares = np.tensordot(radial, slopes, 1), mean_squares(modes)
+    diagonal = np.einsum("qii->iq", values) @ angular + np.diag(along_radius)[:, None]
+    corrections = residuals / (diagonal * squares)
+    rough = (corrections * residuals).sum(axis=0)
+    solved = np.flatnonzero(rough > _WORTH_A_LOOK * rough.max())
+    if len(solved) > (most := _SOLVED_FOR + 3 * is_own.sum()):
+        solved = solved[np.argpartition(-np.where(is_own, np.inf, rough)[solved], most)[:most]]
+    matrices = np.tensordot(angular[:, solved].T, values, 1) + along_radius
+    on = active[:, solved].T
+    matrices = np.where(on[:, None] & on[..., None], matrices, np.eye(TESTED + 1))
+    right = (residuals / squares)[:, solved].T
+    corrections[:, solved] = np.linalg.solve(matrices, right[..., None])[..., 0].T
+    return corrections, solved

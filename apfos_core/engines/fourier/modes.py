@@ -4,7 +4,7 @@ A mode is a row (m, n, is_sine), for the cosine or the sine of 2π (m θ + n ζ)
 turns. Only those with m > 0, or with m = 0 and n ≥ 0, are needed.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,8 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from apfos_core.arrays import Array, Indices
+from apfos_core.geometries.base import Axis
+from apfos_core.geometries.polynomials import axis_rule
 from apfos_core.support.deferred import fft
 
 Spectrum: TypeAlias = NDArray[np.complex128]
@@ -19,8 +21,15 @@ Spectrum: TypeAlias = NDArray[np.complex128]
 DEGREE = 6
 #: An error shows in these further ones: one odd and one even.
 TESTED = DEGREE + 2
+#: Gauss's rule on an element, in shares of it. Its points determine a polynomial of that degree.
+NODES, WEIGHTS = axis_rule(Axis.BOUNDED, TESTED + 1)
+#: From the values at the nodes to Legendre's coefficients.
+TO_LEGENDRE: Array = (2 * np.arange(TESTED + 1)[:, None] + 1) * (
+    legendre.legvander(2 * NODES - 1, TESTED).T * WEIGHTS
+)
 MEAN: Indices = np.zeros((1, 3), dtype=np.intp)
-_OFFSET = 2**15  # Beyond any mode number, so that a key is positive.
+_OFFSET = 2**20  # Beyond any mode number, so that a key is positive.
+_CANCELLED = 1e-13  # A sum that is this share of its terms is round-off.
 
 
 def keys(modes: Indices) -> Indices:
@@ -38,6 +47,11 @@ def places(modes: Indices, among: Indices) -> Indices:
     return np.searchsorted(keys(among), keys(modes))
 
 
+def cosines(modes: Indices) -> Indices:
+    """The cosine with the same numbers as each mode, which stands for its harmonic."""
+    return np.asarray(modes * np.array([1, 1, 0]))
+
+
 def folded(modes: Indices) -> Indices:
     """With each (m, n) in the upper half plane, and without the sine of nothing."""
     m, n, is_sine = modes.T
@@ -46,12 +60,17 @@ def folded(modes: Indices) -> Indices:
     return np.asarray(np.stack([sign * m, sign * n, is_sine], axis=1)[is_kept])
 
 
-@cache
+@lru_cache(maxsize=64)
 def on_grid(shape: tuple[int, int]) -> Indices:
     """All that a grid of this shape can hold."""
     most_m, most_n = ((count - 1) // 2 for count in shape)
     numbers = np.indices((most_m + 1, 2 * most_n + 1, 2)).reshape(3, -1).T - [0, most_n, 0]
     return union(folded(numbers.astype(np.intp)))
+
+
+def cells(modes: Indices, shape: tuple[int, ...]) -> Indices:
+    """Where each falls in the flattened spectrum of a grid of this shape."""
+    return np.asarray(modes[..., 0] % shape[0] * shape[1] + modes[..., 1] % shape[1])
 
 
 def phases(modes: Indices) -> Spectrum:
@@ -64,23 +83,34 @@ def spectrum(values: Array) -> Spectrum:
     return np.asarray(fft.fft2(values, norm="forward"))
 
 
-def projected(transform: Spectrum, modes: Indices, axis: int | None = None) -> Array:
-    """From that, their mean times each mode, or times its derivative in the angle `axis`."""
-    rates = 1 if axis is None else 2j * np.pi * modes[:, axis]
-    return np.asarray(
-        (transform[..., modes[:, 0], modes[:, 1]].conj() * rates * phases(modes)).real
-    )
+def projected(transform: Spectrum, modes: Indices, rates: Array | None = None) -> Array:
+    """From that, their mean times each mode, or times its derivative as in `synthesised`."""
+    factors = phases(modes) * (1 if rates is None else 2j * np.pi * rates)
+    own = transform.reshape(*transform.shape[:-2], -1)[..., cells(modes, transform.shape[-2:])]
+    return np.asarray((own.conj() * factors).real)
 
 
 def synthesised(
-    amplitudes: Array, modes: Indices, shape: tuple[int, ...], axis: int | None = None
+    amplitudes: Array, modes: Indices, shape: tuple[int, ...], rates: Array | None = None
 ) -> Array:
-    """The sum of the modes on an even grid, or its derivative; from (…, K) to (…, *shape)."""
-    terms = amplitudes * phases(modes) * (1 if axis is None else 2j * np.pi * modes[:, axis])
-    transform = np.zeros((*amplitudes.shape[:-1], *shape), dtype=complex)
-    cells: Any = ..., modes[:, 0] % shape[0], modes[:, 1] % shape[1]
-    np.add.at(transform, cells, terms)
+    """The sum of the modes on an even grid, from (…, K) to (…, *shape).
+
+    With `rates`, it is the derivative along a path on which each phase grows by so many turns.
+    """
+    terms = amplitudes * (phases(modes) * (1 if rates is None else 2j * np.pi * rates))
+    transform = np.zeros((shape[0] * shape[1], *amplitudes.shape[:-1]), dtype=complex)
+    np.add.at(transform, cells(modes, shape), np.moveaxis(terms, -1, 0))
+    transform = np.moveaxis(transform, 0, -1).reshape(*amplitudes.shape[:-1], *shape)
     return np.asarray(fft.ifft2(transform, norm="forward").real)
+
+
+def rates_along(modes: Indices, direction: Array) -> Array:
+    """m θ′ + n ζ′ for each of the directions (2, N) in the angles; shape (N, K).
+
+    It is exactly zero for a mode that is constant along that direction to within round-off.
+    """
+    rates, sizes = direction.T @ modes[:, :2].T, np.abs(direction.T) @ np.abs(modes[:, :2].T)
+    return np.where(np.abs(rates) > _CANCELLED * sizes, rates, 0.0)
 
 
 def waves(modes: Indices, angles: Array) -> Spectrum:
@@ -96,6 +126,11 @@ def radial_functions(shares: Array, order: int = 0, degree: int = DEGREE) -> Arr
     """The two hats and then the bubbles, at shares of an element; shape (N, degree + 1)."""
     series = legendre.legder(_radial_series(degree), order, scl=2)
     return np.asarray(legendre.legvander(2 * shares - 1, degree - order) @ series)
+
+
+def interpolation(shares: Array) -> Array:
+    """The matrix that takes values at the `NODES` to their polynomial at these shares."""
+    return np.asarray(legendre.legvander(2 * shares - 1, TESTED) @ TO_LEGENDRE)
 
 
 @cache

@@ -1,145 +1,184 @@
-"""What the data ask of the Fourier engine, before anything is solved."""
+"""What the data ask of the Fourier engine: their harmonics, and where the shells must be cut."""
+
+from itertools import pairwise
 
 import numpy as np
 
 from apfos_core.arrays import Array, Indices
-from apfos_core.diagnostics.layers import DataLayer, find_layers
-from apfos_core.engines.fourier.modes import Spectrum, mean_squares, on_grid, projected, spectrum
-from apfos_core.engines.fourier.series import Product
-from apfos_core.geometries.quadrature import Quadrature, scattered
+from apfos_core.engines.base import Datum
+from apfos_core.engines.fourier.chart import ROUND_OFF, AngleChart
+from apfos_core.engines.fourier.expansion import HarmonicSearch
+from apfos_core.engines.fourier.features import Features
+from apfos_core.engines.fourier.grid import SizedHarmonics
+from apfos_core.engines.fourier.modes import MEAN, mean_squares
+from apfos_core.engines.fourier.source_table import SourceTable
+from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.residuals.primal_form import LEAST_EPSILON
 from apfos_core.residuals.scheme import Formulation
-from apfos_core.support.deferred import fft, optimize
 
-_FIRST_SHELLS = 2  # Cuts come cheaply while the modes are few.
-# Along each angle: the first grid, its growth, and the largest that is worth its memory.
-_FIRST_GRID, _GROWTH, _LARGEST_GRID = 15, 1.4, 600
-_RADII: Array = (np.arange(8) + 0.5) / 8
-# The data's own error may be this share of the tolerance.
-_SHARE = 0.1
-# Where lines follow the shells, the floor on ε changes φ only in layers at rational surfaces.
-_FLOORED = 1e-7
-# Round-off in the stiff term, times ε: where lines follow the shells, only resonant modes feel it.
-_ROUND_OFF = 1e-16
-_ALIGNED = 1e-12  # The largest radial part of b that is round-off.
+# The shares of each panel at which the data are searched. None is a round number, at which the
+# amplitude of a harmonic might be made to vanish.
+_SHARES: Array = (np.arange(5) + 0.53) / 5
+# A source takes a table if it has more than so many harmonics, and if they are this share of all
+# those up to its highest. Those of a ripple are sparser, and would take a table too many cells.
+_WORTH_A_TABLE, _DENSE = 750, 0.15
+# No indicator sees the heat that a table misses, so it may miss only this share of the least size.
+_TABLE_SHARE = 0.1
+# The modes that a wall's value goes without may add up to so many of the least harmonic.
+_WALL_TAIL = 3.0
+# A source of one, in scaled units, raises φ̂ by about the inverse of this.
+_SOURCE_PER_PHI = 10.0
+_USUAL_SIZE = 0.1  # Of φ̂; the scales seldom leave it smaller unless the lines end on walls.
 
 
 class Survey:
-    """The first `edges`, the `shape` of a grid that resolves the data, and each wall's modes.
+    """The harmonics of the data of one `formulation`, down to the share `least` of what matters.
 
-    No refinement takes the relative error below the `round_off`.
+    What matters in a coefficient is its mean. In a load it is the amount that would make a φ̂ of the
+    given `size`. An earlier survey's `table` is kept if it is of the same source.
+
+    Attributes:
+        couplings: The harmonics of the coefficients.
+        loads: Those of the source, unless it has a `table`.
+        on_walls: Those of the data on the wall at each side, 0 or 1.
+        wall_modes: The modes that the value on each side needs, with the largest first.
+        value_sizes: The harmonics of that value.
     """
 
-    def __init__(self, formulation: Formulation, tolerance: float) -> None:
-        self._formulation, geometry = formulation, formulation.geometry
-        layers, self._order = find_layers(formulation), geometry.radius_first
-        radii = list(map(self._radius_of, layers.contours))
-        cuts = [each for each in radii if each is not None]
-        self.edges = np.unique(np.round([*np.linspace(0, 1, _FIRST_SHELLS + 1), *cuts], 13))
-        self._allowed = _SHARE * tolerance
-        self.shape, _ = self._grid(self._allowed)
-        self.round_off = self._round_off()
-        self.follow_walls(self.shape)
-        #: A change in a parameter may break a symmetry that its present value has.
-        self.needs_both_parities = formulation.equation.is_varied
+    def __init__(
+        self,
+        formulation: Formulation,
+        chart: AngleChart,
+        features: Features,
+        least: float,
+        size: float | None = None,
+        table: SourceTable | None = None,
+    ) -> None:
+        self._formulation, self._chart, self._features = formulation, chart, features
+        self.least = max(least, ROUND_OFF)
+        self.size, self._is_size_known = size or _USUAL_SIZE, bool(size)
+        self._radii = np.concatenate([a + (b - a) * _SHARES for a, b in pairwise(features.panels)])
+        self.couplings = self._couplings()
+        is_kept = table and table.source is formulation.equation.source
+        self.table = table if is_kept else None
+        self.loads = self._loads()
+        self.on_walls: dict[int, SizedHarmonics] = {}
+        self.wall_modes: dict[int, Indices] = {}
+        self.value_sizes: dict[int, SizedHarmonics] = {}
+        for name, face in formulation.geometry.faces.items():
+            self._survey_wall(name, face.side)
 
-    def follow_walls(self, shape: tuple[int, int]) -> None:
-        """Find each wall's modes on a grid that is twice as fine as this."""
-        faces = self._formulation.geometry.faces.items()
-        self.wall_modes = {face.side: self._wall_modes(name, shape) for name, face in faces}
-
-    def _radius_of(self, layer: DataLayer) -> float | None:
-        """Where the layer is, if it is one whole shell."""
-        geometry = self._formulation.geometry
-        reference = scattered(geometry, 64).reference.copy()
-
-        def levels(radius: float) -> Array:
-            reference[:, self._order[0]] = radius
-            return layer.level(geometry.to_points(reference)) - layer.value
-
-        radii = np.linspace(0, 1, 65)
-        means = np.array([levels(each).mean() for each in radii])
-        crossings = np.flatnonzero(np.diff(means > 0))
-        if layer.face or len(crossings) != 1:
-            return None
-        radius = float(
-            optimize.brentq(
-                lambda each: levels(each).mean(), *radii[crossings[0] :][:2], xtol=1e-14
-            )
+    def harmonics_of(self, datum: Datum) -> SizedHarmonics:
+        """Those of any datum inside, against its own size or against φ̂'s if that is larger."""
+        search = HarmonicSearch(
+            lambda points: datum.read(self._formulation.at(points)),
+            self._chart,
+            self._radii,
+            self._features.for_coefficients,
         )
-        return radius if np.abs(levels(radius)).max() <= 1e-9 * np.ptp(means) else None
+        unit = max(np.sqrt((search.checks**2).mean()), self.size)
+        return search.expansion(unit, self.least).harmonics
 
-    def _grid(self, allowed: float) -> tuple[tuple[int, int], float]:
-        """It is fine enough once a finer one gives the same lower harmonics."""
-        periods = self._formulation.geometry.periods
-        shape, error = [_FIRST_GRID * each for each in periods], 0.0
-        spectra = self._spectra(shape)
-        for axis in (0, 1):
-            while True:
-                finer = list(shape)
-                finer[axis] = periods[axis] * fft.next_fast_len(
-                    int(_GROWTH * shape[axis] / periods[axis]) + 1
-                )
-                better, low = self._spectra(finer), on_grid((shape[0] // 2, shape[1] // 2))[:, :2].T
-                gap = max(
-                    np.abs(a[:, *low] - b[:, *low]).max() / (np.abs(b).max() or 1)
-                    for a, b in zip(spectra, better, strict=True)
-                )
-                if gap <= allowed or finer[axis] > _LARGEST_GRID * periods[axis]:
-                    error = max(error, float(gap))
-                    break
-                shape, spectra = finer, better
-        return (shape[0], shape[1]), error
-
-    def _spectra(self, shape: list[int]) -> list[Spectrum]:
-        formulation, grid = self._formulation, (shape[0], shape[1])
-        at = formulation.at(
-            Product(_RADII, grid).quadrature(formulation.geometry, np.ones(len(_RADII)))
+    def _couplings(self) -> SizedHarmonics:
+        search = HarmonicSearch(
+            self._coefficients, self._chart, self._radii, self._features.for_coefficients
         )
-        gradients = at.quadrature.chart_derivatives[0][self._order]
-        conductance = at.measure * at.conductivity
-        direction = (gradients * at.direction).sum(axis=1)
-        fields = [
-            at.measure * at.source,
-            conductance * (gradients[0] ** 2).sum(axis=0),
-            conductance * direction,
-            at.resistance,
-        ]
-        walls = (formulation.at(self._wall(face, grid)).wall for face in formulation.geometry.faces)
-        fields += [
-            each * np.ones(shape[0] * shape[1])
-            for wall in walls
-            if wall
-            for each in wall
-            if each is not None
-        ]
-        # The weights fall as the grid grows.
-        counts = [shape[0] * shape[1]] * 3 + [1] * (len(fields) - 3)
-        return [
-            spectrum(count * each.reshape(-1, *shape))
-            for each, count in zip(fields, counts, strict=True)
-        ]
+        units = np.sqrt((search.checks**2).mean(axis=(2, 3)))
+        across, _, along, reaction = units[:4]
+        # A reaction that is weak beside conduction matters only by its size.
+        units[3] = np.maximum(reaction, 1e-3 * across)
+        # Conduction along B makes a turn of it by √ε as telling as any other change of order one.
+        units[4:] = np.sqrt(units[4] / along).clip(ROUND_OFF / self.least, 1)
+        units[4] = np.inf
+        found = search.expansion(units, self.least)
+        sizes = np.abs(found.amplitudes).max(axis=1).clip(max=1)
+        turns = SizedHarmonics.of((found.modes, sizes[5:].max(axis=0))).above(self.least)
+        # The law holds b twice.
+        return SizedHarmonics.of(
+            (MEAN, np.ones(1)), (found.modes, sizes.max(axis=0)), turns.times(turns, self.least)
+        ).above(self.least)
 
-    def _wall(self, face: str, shape: tuple[int, int]) -> Quadrature:
-        geometry = self._formulation.geometry
-        return Product(np.array([float(geometry.faces[face].side)]), shape).quadrature(
-            geometry, np.ones(1), face
+    def _coefficients(self, quadrature: Quadrature) -> Array:
+        """Those across the shells, round them and along B; the reaction; κ⊥; and B's direction."""
+        at, chart = self._formulation.at(quadrature), self._chart
+        volume, direction = chart.volume(at), chart.direction(at)
+        metric = (chart.gradients(quadrature) ** 2).sum(axis=1) * at.scales.length**2
+        across, squared = at.conductivity * volume, (direction**2).sum(axis=0)
+        along = across * squared / np.maximum(at.resistance, LEAST_EPSILON)
+        rows = across * metric[0], across * metric[1], along, at.reaction * volume, across * squared
+        return np.vstack([rows, direction / np.sqrt(squared).clip(1e-300)])
+
+    def _loads(self) -> SizedHarmonics:
+        equation, features = self._formulation.equation, self._features
+        source = equation.source
+        # Only a source that never changes can be expanded once for all.
+        is_fixed = not (source.variables or source.parameters or equation.is_wave)
+        if is_fixed and not self.table and features.has_spot:
+            self.table = self._tabulated()
+        found = self._harmonics_of_source()
+        filled = len(found.modes) / (2 * np.prod(np.abs(found.modes[:, :2]).max(axis=0) + 1))
+        if is_fixed and not self.table and len(found.modes) > _WORTH_A_TABLE and filled > _DENSE:
+            self.table = self._tabulated()
+            return self._harmonics_of_source()
+        return found
+
+    def _tabulated(self) -> SourceTable:
+        features, allowed = self._features, _TABLE_SHARE * self.least
+        return SourceTable(
+            self._formulation, self._chart, features.panels, features.for_source, allowed
         )
 
-    def _wall_modes(self, face: str, shape: tuple[int, int]) -> Indices:
-        """Those of its value, if it has one, but for a tail that is too small to matter."""
-        shape, allowed = (2 * shape[0], 2 * shape[1]), self._allowed
-        wall, modes = self._formulation.at(self._wall(face, shape)).wall, on_grid(shape)
-        if wall is None or wall.value is None:
-            return modes[:0]
-        squares = projected(spectrum(wall.value.reshape(shape)), modes) ** 2 / mean_squares(modes)
+    def _harmonics_of_source(self) -> SizedHarmonics:
+        """Beside a table, what is left is the heat that is stored, and a reaction on the offset."""
+        features = self._features
+        meeting = features.for_coefficients if self.table else features.for_source
+        search = HarmonicSearch(self._heating, self._chart, self._radii, meeting)
+        whole, conductance = np.abs(search.checks[1:]).mean(axis=(2, 3)).max(axis=1)
+        unit = self._unit(whole, conductance)
+        return search.expansion(np.array([[unit], [np.inf], [np.inf]]), self.least).harmonics
+
+    def _heating(self, quadrature: Quadrature) -> Array:
+        """The part of the source that no table holds, the whole, and what would make φ̂ one."""
+        at = self._formulation.at(quadrature)
+        volume, own = self._chart.volume(at), at.source
+        if self.table:
+            own = own - self.table.source(at.points) * (at.scales.length / at.scales.flux)
+        return np.array([own, at.source, _SOURCE_PER_PHI + np.abs(at.reaction) + 0 * own]) * volume
+
+    def _survey_wall(self, face: str, side: int) -> None:
+        meeting = self._features.for_walls[face]
+        search = HarmonicSearch(self._on_wall, self._chart, np.array([float(side)]), meeting, face)
+        value, inflow, transfer, area = np.abs(search.checks).mean(axis=(1, 2, 3))
+        units = [
+            self._unit(value, 1.0),
+            self._unit(inflow, area + transfer),
+            transfer or 1.0,
+            np.inf,
+        ]
+        found = search.expansion(np.array(units)[:, None], self.least)
+        self.on_walls[side] = found.harmonics
+        values, _, transfers, _ = found.amplitudes[:, 0]
+        self.couplings = SizedHarmonics.of(self.couplings, (found.modes, np.abs(transfers))).above(
+            self.least
+        )
+        self.value_sizes[side] = SizedHarmonics.of((found.modes, np.abs(values))).above(self.least)
+        modes = np.vstack([found.modes, found.modes + np.array([0, 0, 1])])
+        squares = np.append(values.real, values.imag) ** 2 * mean_squares(modes)
         order = np.argsort(squares)
-        return np.asarray(modes[order[np.cumsum(squares[order]) > allowed**2 * squares.sum()]])
+        self.wall_modes[side] = modes[
+            order[np.cumsum(squares[order]) > (_WALL_TAIL * self.least) ** 2]
+        ][::-1]
 
-    def _round_off(self) -> float:
-        at = self._formulation.at(scattered(self._formulation.geometry))
-        direction = (at.quadrature.chart_derivatives[0][self._order] * at.direction).sum(axis=1)
-        least = max(float(at.resistance.min()), LEAST_EPSILON)
-        if np.abs(direction[0]).max() <= _ALIGNED * np.abs(direction).max():
-            return _FLOORED if least < 1e3 * LEAST_EPSILON else _ROUND_OFF / least
-        return 100 * _ROUND_OFF / least
+    def _on_wall(self, quadrature: Quadrature) -> Array:
+        """The value; the inflow and the transfer, each times the area; and the area."""
+        at = self._formulation.at(quadrature)
+        area = self._chart.volume(at)
+        value, inflow, transfer = at.wall or (None, 0.0, 0.0)
+        return np.array(
+            [0 * area if value is None else value, inflow * area, transfer * area, area]
+        )
+
+    def _unit(self, load: float, per_phi: float) -> float:
+        """What matters in a load of this mean size, if `per_phi` of it would make a φ̂ of one."""
+        unit = per_phi * self.size if self._is_size_known else self.size * max(load, per_phi)
+        return max(unit, max(load, per_phi) * ROUND_OFF / self.least)
