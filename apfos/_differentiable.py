@@ -191,7 +191,8 @@ class Differentiable:
             if self._serves(checked.model, other):
                 model, trial = checked.model, other
         if not (checked and checked.model is model and checked.hold_at(values, trial)):
-            checked, trial, tangents = resolve_derivatives(model, trial, values, solver.goal)
+            judge = checked.judge if checked else None
+            checked, trial, tangents = resolve_derivatives(model, trial, values, solver.goal, judge)
             self._derivatives[key], self._models[key] = checked, checked.model
         self.derivative_errors = dict(checked.errors)
         for name, error in checked.errors.items():

@@ -109,6 +109,19 @@ class Influence:
             if name in each.parameters and (site := self._sites[face])
         )
 
+    def acts_only_on_epsilon(self, name: str) -> bool:
+        """Whether it changes nothing but the conduction along B."""
+        equation = self._equation
+        users = [each for each, _ in equation.functions() if name in each.parameters]
+        return users == [equation.epsilon] and name not in equation.field.parameters
+
+    def in_proportion(self, name: str, direction: Array) -> float:
+        """For such a parameter, the move along a direction that changes ε by a modest share."""
+        (slope,), values = self._slopes[name], self._epsilon_at(self._values)
+        heights = np.abs(slope.values[0]) * np.abs(direction).max()
+        felt = heights > 0
+        return float((_OF_A_COEFFICIENT * values[felt] / heights[felt]).min(initial=np.inf))
+
     def is_plain(self, name: str) -> bool:
         """Whether its slopes are so smooth that any discretisation sees all of them."""
         equation = self._equation
@@ -153,9 +166,16 @@ class Influence:
         return Reach(natural, linear, natural / whole if np.isfinite(whole) else 1.0)
 
     def has_same_shapes(self, values: Values) -> bool:
-        """Whether at these other values each slope is much as it was, but for a factor."""
+        """Whether at these other values each slope is much as it was, but for a factor.
+
+        A derivative in ε has layers whose width goes with ε, so for it ε must be much the same too.
+        """
         if any(np.shape(each) != np.shape(self._values[name]) for name, each in values.items()):
             return False
+        if any(map(self.acts_only_on_epsilon, values)):
+            now, before = map(self._epsilon_at, (values, self._values))
+            if (np.abs(now - before) > _OF_A_COEFFICIENT * before).any():
+                return False
         for name, slopes in self._slopes_at(values).items():
             for new, old in zip(slopes, self._slopes[name], strict=True):
                 now, before = (_normalised(each.values) for each in (new, old))
@@ -163,6 +183,11 @@ class Influence:
                 if np.abs(now - factor * before).max() > _SAME_SHAPE:
                     return False
         return True
+
+    def _epsilon_at(self, values: Values) -> Array:
+        epsilon, site = self._equation.with_values(values).epsilon, self._sites[None]
+        assert isinstance(epsilon, Function)
+        return epsilon.unchecked(site.points, (), site.known)
 
     def _is_linear(self, name: str, change: Array) -> bool:
         moved = self._equation.with_values(self._awake | {name: self._awake[name] + change})

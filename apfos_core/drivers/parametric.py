@@ -19,7 +19,7 @@ from apfos_core.functions.base import Function, Values
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.physics.equation import State
 from apfos_core.residuals.catalogue import formulate
-from apfos_core.residuals.functional import Load
+from apfos_core.residuals.functional import Load, stacked
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.sensitivity import Sensitivity
 from apfos_core.residuals.state import Computed
@@ -179,11 +179,14 @@ class SteadyTrial(TrialSolution):
         return found
 
     def tangents(self, values: Values, reaches: Values) -> list[Temperature]:
-        formulation, model = without_offset(self.temperature.formulation), self._system.solution
-        return [
-            Temperature(formulation, model.with_vector(each))
-            for each in self._system.responses(self._loads(values))
-        ]
+        return self._responses(self._loads(values))
+
+    def tangents_along(self, name: str, directions: Array) -> list[Temperature]:
+        """The derivative of φ along each row, which has a change for each node of one parameter."""
+        loads = stacked(self._sensitivity.loads(name))
+        return self._responses(
+            [{key: np.tensordot(row, each, 1) for key, each in loads.items()} for row in directions]
+        )
 
     def gradients(self, points: Array, weights: Array, values: Values) -> Mapping[str, Array]:
         """The gradient of `weights` · φ at the points, in each value, by one adjoint solve."""
@@ -192,6 +195,11 @@ class SteadyTrial(TrialSolution):
         gradient = self._on.transposed_values(reference, weights * formulation.scales.temperature)
         adjoint = self._system.solve_adjoint(gradient)
         return {name: self._sensitivity.gradient(name, adjoint) for name in values}
+
+    def _responses(self, loads: list[Load]) -> list[Temperature]:
+        formulation, model = without_offset(self.temperature.formulation), self._system.solution
+        changes = self._system.responses(loads)
+        return [Temperature(formulation, model.with_vector(each)) for each in changes]
 
     def _loads(self, values: Values) -> list[Load]:
         return [load for name in values for load in self._sensitivity.loads(name)]

@@ -289,10 +289,25 @@ def test_a_tangent_is_exact_at_a_tiny_value():
     assert relative(derivative(wave, "A", A=1e-14), waved(2)) < 3e-8
 
 
+@pytest.mark.parametrize("shape", ["sin(pi*x)", "1"])
+def test_the_derivative_in_epsilon_owns_up_to_a_layer_that_phi_does_not_have(shape):
+    """Where the heating along a line is uneven right up to a wall, that layer is √ε wide."""
+    function = slab({"source": f"2 + cos(pi*z)*{shape}"}, {}, tolerance=1e-5)
+    with collected_warnings(shown=False) as warnings:
+        derivative(function, "epsilon", epsilon=0.1)
+        assert not warnings
+        found = derivative(function, "epsilon", epsilon=1e-14)
+    exact = np.cos(PI * Z) * (1 if shape == "1" else np.sin(PI * X)) / PI**2
+    assert relative(found, exact) < max(3 * function.derivative_errors["epsilon"], 1e-9)
+    assert bool(warnings) == (shape == "1")
+
+
 def test_a_derivative_that_is_zero_needs_no_warning():
     with collected_warnings() as warnings:
         found = derivative(slab({"conductivity": "k"}, {"k": 1}, wall=1), "k", k=2)
-    assert np.abs(found).max() < 1e-12
+        both = slab({"source": "2 + 0*B"}, {"B": 1})
+        unfelt = [derivative(both, name, epsilon=1e-8, B=1) for name in ("epsilon", "B")]
+    assert np.abs([found, *unfelt]).max() < 1e-10
     assert not warnings
 
 

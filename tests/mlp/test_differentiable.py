@@ -75,6 +75,49 @@ def test_its_value_is_that_of_a_solve(backend):
         function(acros=1.0)
 
 
+def reciprocal(backend):
+    """φ = 1/k at its one point."""
+    problem = apfos.Problem(
+        domain={"box": {"x": [0, 1], "z": [0, 1]}},
+        field={"psi": "x"},
+        parameters={"k": 1},
+        equation={"conductivity": "k", "epsilon": 1e-8, "source": 8},
+        boundary={"x_min": {"value": 0}, "x_max": {"value": 0}, "default": {"inflow": 0}},
+        solver={"backend": backend},
+    )
+    function = apfos.differentiable(problem, [0.5, 0.5])
+    return lambda k: function(k=k)
+
+
+@pytest.mark.torch
+def test_torch_differentiates_a_solve_in_both_modes_but_not_twice():
+    import torch
+
+    phi, k = reciprocal("torch"), torch.tensor([2.0, 4.0], dtype=torch.float64)
+    assert torch.autograd.functional.jvp(phi, k[0], k[1])[1].item() == pytest.approx(-1)
+    for mode in (torch.func.jacfwd, torch.func.jacrev):
+        assert torch.func.vmap(mode(phi))(k).tolist() == pytest.approx([-1 / 4, -1 / 16])
+    with pytest.raises(NotImplementedError, match="no second derivatives"):
+        torch.autograd.functional.hessian(phi, k[0])
+
+
+@pytest.mark.tensorflow
+def test_a_compiled_solve_keeps_the_gradient_of_each_call():
+    import tensorflow as tf
+
+    phi, k = tf.function(reciprocal("tensorflow"), autograph=False), tf.constant(2.0, "float64")
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(k)
+        first = phi(k)
+        total = first + phi(2 * k) + phi(4 * k)
+    phi(3 * k)
+    assert float(tape.gradient(first, k)) == pytest.approx(-1 / 4)
+    assert float(tape.gradient(total, k)) == pytest.approx(-7 / 16)
+    with tf.autodiff.ForwardAccumulator(k, k) as accumulator:
+        value = phi(k)
+    assert float(accumulator.jvp(value)) == pytest.approx(-1 / 2)
+
+
 @pytest.mark.parametrize("backend", ["numpy", "tape"])
 def test_a_backend_without_the_operation_says_so(backend):
     with pytest.raises(apfos.InputError, match=r"solver\.backend"):
