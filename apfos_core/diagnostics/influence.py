@@ -139,7 +139,7 @@ class Influence:
             misfit = values - terms @ np.linalg.lstsq(terms, values, rcond=None)[0]
             if np.abs(misfit).max() > _PLAIN * np.abs(values).max():
                 return False
-        return _is_felt(self._slopes[name])
+        return True
 
     def reach(self, name: str, direction: Array, most: float) -> Reach:
         """How far it may move along a `direction` of its own shape, up to the `most` allowed."""

@@ -19,7 +19,7 @@ from apfos_core.functions.base import Function, Values
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.physics.equation import State
 from apfos_core.residuals.catalogue import formulate
-from apfos_core.residuals.functional import Load, stacked
+from apfos_core.residuals.functional import Load
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.sensitivity import Sensitivity
 from apfos_core.residuals.state import Computed
@@ -183,7 +183,8 @@ class SteadyTrial(TrialSolution):
 
     def tangents_along(self, name: str, directions: Array) -> list[Temperature]:
         """The derivative of φ along each row, which has a change for each node of one parameter."""
-        loads = stacked(self._sensitivity.loads(name))
+        nodes = self._sensitivity.loads(name)
+        loads = {key: np.array([each[key] for each in nodes]) for key in nodes[0]}
         return self._responses(
             [{key: np.tensordot(row, each, 1) for key, each in loads.items()} for row in directions]
         )
