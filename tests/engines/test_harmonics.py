@@ -159,6 +159,24 @@ def test_a_resonance_that_is_far_thinner_than_a_shell():
     check(problem, lambda r, y, z: r - r * r + np.interp(r, x, amplitude) * np.cos(3 * y - z), 1e-4)
 
 
+def test_an_inflow_that_the_lines_confine_to_a_thin_skin():
+    k = np.sqrt(1 + (1e6 - 1) / 1.49)
+    walls = {"x_min": {"inflow": "1 + 30*cos(z)"}, "x_max": {"value": 0}}
+    solution = solve_to(ring(walls, epsilon=1e-6), 1e-4)
+    x = np.linspace(0, 5 / k, 50)
+    skin = solution(np.column_stack([x, 0 * x, 0 * x])) - (1 - x)
+    # The skin holds 1e-3 of φ's norm, which is ten times the tolerance.
+    assert relative(skin, 30 / k * np.exp(-k * x)) < 0.1
+
+
+def test_round_off_is_measured_and_does_not_stop_a_thin_island():
+    field = ["1e-5*x*(1 - x)*sin(3*y)", "x - 0.6 + 1e-5/3*(1 - 2*x)*cos(3*y)", 1]
+    walls = {"x_min": {"value": 1}, "x_max": {"value": 0}}
+    rough, fine = (solve_to(ring(walls, field, epsilon=1e-10), each) for each in (1e-4, 1e-6))
+    points = points_in(fine, [0, 0, 0], [1, 6, 6], 20_000)
+    assert relative(rough(points), fine(points)) < 3 * rough.error_estimate
+
+
 def test_lines_that_barely_twist_still_even_phi_out_at_zero_epsilon():
     problem = ring(field=(0, 1e-6, 1), epsilon=0, source="pi^2*sin(pi*x)*(1 + cos(y))")
     solution = check(problem, lambda x, y, z: np.sin(np.pi * x), 1e-6)

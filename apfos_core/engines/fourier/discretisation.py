@@ -203,6 +203,14 @@ class FourierSystem(LinearSystem):
     def indicators(self) -> "Indicators":
         return Indicators(self.on.chosen, self.data, self.walls, self.model)
 
+    def round_off(self) -> ShellSeries:
+        """The error that round-off in the stiff term has left in φ̂.
+
+        The residual takes b·∇φ̂ before it divides by ε, and so is free of that round-off.
+        """
+        left = self.on.gathered([each.unsolved for each in self.indicators.shells]) * ~self._fixed
+        return self.on.model(self._solve(left[None])[0], self.least_resistance)
+
     @property
     def residual(self) -> float:  # type: ignore[override]
         return self.indicators.error

@@ -64,9 +64,9 @@ class FourierEngine(Engine):
         # Before the modes have come in, the corrections tell the size of φ̂ better than it does.
         self._system, self._size = system, max(sizes.allowed(1), found.error)
         flux_error = 0.0 if found.direct else (found.gain / (found.energy + found.gain or 1)) ** 0.5
-        round_off = max(each.round_off for each in system.data) * sizes.whole
+        round_off = probes.norm(system.round_off().slope(probes))
         return Indication(
-            error=max(found.error, round_off),
+            error=found.error + round_off,
             trend=found.error if found.direct else found.gain**_TREND,
             sizes=sizes,
             evidence=lambda: Evidence(flux_error, 0),

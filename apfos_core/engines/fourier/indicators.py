@@ -10,10 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from apfos_core.arrays import Array, Indices, Mask
-from apfos_core.engines.fourier.modes import DEGREE, TESTED, keys, mean_squares, projected, spectrum
-from apfos_core.engines.fourier.resonances import resonances
+from apfos_core.engines.fourier.modes import (
+    DEGREE,
+    TESTED,
+    keys,
+    mean_squares,
+    places,
+    projected,
+    spectrum,
+)
 from apfos_core.engines.fourier.series import ShellSeries
 from apfos_core.engines.fourier.shell import ShellData
+from apfos_core.engines.fourier.thin_layers import ThinLayers, resonances, wall_layers
 from apfos_core.physics.coefficients import Coefficients
 
 # On one shell, so many of the missing modes are solved for, and two more for each that it has. For
@@ -37,6 +45,7 @@ class ShellGains(NamedTuple):
         total: The energy of all the corrections.
         squares: The integral of their squares.
         energy: The dissipation of the solution.
+        unsolved: The shell's share of the residual of the equations that were solved.
     """
 
     candidates: Indices
@@ -47,6 +56,7 @@ class ShellGains(NamedTuple):
     total: float
     squares: float
     energy: float
+    unsolved: Array
 
 
 class Indicators:
@@ -70,7 +80,7 @@ class Indicators:
         self.shells = []
         for k, (own, data) in enumerate(zip(chosen, shells, strict=True)):
             beside = {side: at for side, at in sides.items() if k == side * (len(shells) - 1)}
-            self.shells.append(_gains(own, data, beside, model, self.direct))
+            self.shells.append(_gains(own, model.modes[k], data, beside, model, self.direct))
         self.gain = sum(each.total for each in self.shells)
         self.energy = sum(each.energy for each in self.shells)
         volume = sum(each.at.measure.sum() for each in shells)
@@ -79,29 +89,39 @@ class Indicators:
 
 def _gains(
     own: Indices,
+    present: Indices,
     data: ShellData,
     walls: Mapping[int, Coefficients],
     model: ShellSeries,
     direct: bool,
 ) -> ShellGains:
+    """For a shell whose bubbles have its `own` modes, and which has the `present` ones in all."""
     shell, tests = data.shell, np.arange(TESTED + 1)[:, None]
     modes, densities, energy = _residuals(data, model, own)
     residuals = shell.integrated(densities)
     is_new = ~np.isin(keys(modes), keys(own))
     # A node's own residual is shared with its other element, and is left to the bubbles.
     active = np.where(is_new, tests > 1, tests > DEGREE)
+    inflows = {}
     for side, at in walls.items():
         if at.wall and at.wall.value is None:
             inflow = at.wall.inflow - at.wall.transfer * model.slope(at.quadrature)
             transform = spectrum((inflow * shell.chart.volume(at)).reshape(shell.shape))
-            residuals[side, : len(shell.grid.modes)] += projected(transform, shell.grid.modes)
+            inflows[side] = projected(transform, modes) * shell.grid.holds(modes)
+            residuals[side] += inflows[side]
             active[side] = is_new
+    unsolved = residuals[: DEGREE + 1, places(present, shell.grid.modes)]
     residuals *= active
     corrections, solved = _corrections(data, modes, residuals, active, ~is_new)
     energies, offered = (corrections * residuals).sum(axis=0), solved[is_new[solved]]
     volumes = shell.shaped(data.at.measure).sum(axis=(1, 2))
     squares = volumes @ (shell.tables[0] @ corrections) ** 2 * mean_squares(modes)
-    layers = resonances(data, modes[solved], densities[..., solved])
+    some = data, modes[solved], densities[..., solved]
+    parts = [
+        resonances(*some),
+        *(wall_layers(*some, k, each[solved]) for k, each in inflows.items()),
+    ]
+    layers = ThinLayers(*map(np.concatenate, zip(*parts, strict=True)))
     cut = (squares if direct else energies)[~is_new].sum()
     # What a layer gains is lost unless the shell has its mode and is cut round it too.
     np.add.at(energies, solved[layers.columns], layers.energies)
@@ -118,6 +138,7 @@ def _gains(
         float(energies.sum()),
         float(squares.sum()),
         energy,
+        unsolved,
     )
 
 

@@ -37,8 +37,6 @@ from apfos_core.engines.fourier.source_table import SourceTable
 from apfos_core.physics.coefficients import Coefficients
 from apfos_core.residuals.primal_form import ALONG, parallel_excess
 
-# Round-off in the stiff term, times ε: where lines cross the shells, and where they keep to them.
-_ROUND_OFF_ACROSS, _ROUND_OFF_WITHIN = 1e-14, 1e-16
 _FROM_TABLE = 80  # At least so many numbers along each angle of a source's table are tested.
 _MILD = 10.0  # A κ∥/κ⊥ below this couples the modes no more than the geometry does.
 #: Stands for the derivative along straight field lines, beside those along the three axes.
@@ -148,15 +146,6 @@ class ShellData:
     def is_diagonal(self) -> bool:
         """Whether conduction along B leaves each mode nearly to itself."""
         return self.pitch is not None or bool((self._along < _MILD * self._across).all())
-
-    @property
-    def round_off(self) -> float:
-        """The relative error of φ that round-off in the stiff term may leave."""
-        if self.pitch is not None:
-            return 0.0
-        # Where the lines keep to the shells, the mean does not feel that term at all.
-        unit = _ROUND_OFF_ACROSS if self._direction[0].any() else _ROUND_OFF_WITHIN
-        return float(unit * (1 + (self._along / self._across).max()))
 
     def conducted(self, gradient: Array) -> Array:
         """K times a gradient in x, as the flux through a unit of each coordinate of the chart."""

@@ -1,8 +1,8 @@
-"""Tests the residual in the thin layer where a mode is constant along the field lines.
+"""Tests the residual in layers that are too thin for a shell's own polynomials to show.
 
-Away from that radius, conduction along B holds the mode down. Within a distance δ of it, where
-δ⁴ = (radial conductance)/(shear of the stiffness)², only conduction across B does. A shell that is
-much wider than δ has no polynomial that fits in the layer, so its own corrections would miss it.
+Conduction along B holds a mode down, except within a distance δ of two kinds of place. At a
+resonance the mode is constant along the lines, and δ⁴ is the radial conductance over the square of
+the shear. At a wall whose inflow is given, δ² is that conductance over the mode's stiffness.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,8 @@ from apfos_core.geometries.base import Axis
 from apfos_core.geometries.polynomials import axis_rule
 
 # The polynomials that are tested can follow a layer whose δ is more than this share of the shell.
-_FOLLOWED = 1 / 16
+# They crowd towards its surfaces, and follow a thinner one there.
+_FOLLOWED, _FOLLOWED_AT_WALL = 1 / 16, 1 / 60
 # Shares of the shell at which a change of sign is sought. A resonance may lie on its very edge.
 _SAMPLES: Array = np.linspace(-0.01, 1.01, 35)
 _REACH = 4.0  # In units of δ; the test functions have died away by then.
@@ -24,13 +25,13 @@ _POINTS, _POINT_WEIGHTS = axis_rule(Axis.BOUNDED, 20)
 _SECANT_STEPS = 3  # Each gains three digits or so, since the rate is nearly linear between samples.
 
 
-class Resonances(NamedTuple):
+class ThinLayers(NamedTuple):
     """Layers in one shell, with a row for each.
 
     Attributes:
-        columns: Which of the given modes resonates.
-        radii: Where it does.
-        widths: The δ of its layer.
+        columns: Which of the given modes has the layer.
+        radii: Where it lies.
+        widths: Its δ.
         energies: What a correction within the layer would gain.
         squares: The integral of that correction's square.
     """
@@ -42,7 +43,7 @@ class Resonances(NamedTuple):
     squares: Array
 
 
-def resonances(data: ShellData, modes: Indices, densities: Array) -> Resonances:
+def resonances(data: ShellData, modes: Indices, densities: Array) -> ThinLayers:
     """For `modes` whose residual has these factors on v and on ∂v/∂ρ; shape (2, nodes, K)."""
     shell, width = data.shell, data.shell.high - data.shell.low
     rates, (angular, radial) = data.mean_rates(modes), data.stiffness(modes)
@@ -69,12 +70,33 @@ def resonances(data: ShellData, modes: Indices, densities: Array) -> Resonances:
     residuals = ((tests * there(densities[0]) + steps * there(densities[1])) * weights).sum(axis=2)
     volume = table @ shell.shaped(data.volume).mean(axis=(1, 2))
     squares = (tests**2 * volume * weights).sum(axis=2) * mean_squares(modes[columns])
-    return Resonances(
+    return ThinLayers(
         columns,
         shell.low + width * places[:, 0],
         width * shares[:, 0],
         (residuals**2 / own).sum(axis=0),
         (squares * (residuals / own) ** 2).sum(axis=0),
+    )
+
+
+def wall_layers(
+    data: ShellData, modes: Indices, densities: Array, side: int, inflows: Array
+) -> ThinLayers:
+    """The same for e^(−distance/δ) beside the wall on one `side`, which lets in those `inflows`."""
+    shell, (angular, radial), nearest = data.shell, data.stiffness(modes), -side
+    widths = np.sqrt(radial[nearest] / angular[nearest].clip(1e-300))
+    columns = np.flatnonzero(widths < _FOLLOWED_AT_WALL * (shell.high - shell.low))
+    widths, squares = widths[columns], mean_squares(modes[columns])
+    heat, flux = interpolation(np.array([float(side)]))[0] @ densities[..., columns]
+    residuals = inflows[columns] + widths * heat + (2 * side - 1) * flux
+    amplitudes = residuals * widths / (radial[nearest] * squares)
+    volume = shell.shaped(data.volume)[nearest].mean()
+    return ThinLayers(
+        columns,
+        np.full(len(columns), (shell.low, shell.high)[side]),
+        widths,
+        amplitudes * residuals,
+        amplitudes**2 * squares * volume * widths / 2,
     )
 
 
