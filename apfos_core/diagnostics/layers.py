@@ -84,6 +84,10 @@ class Layers:
         """Whether polynomials over the whole domain can follow the data."""
         return not (self.first("jump", "kink") or self.foci or self.are_thin)
 
+    def suit_degrees(self, most: int) -> bool:
+        """The same for a basis that can take so high a degree along one axis at little cost."""
+        return not (self.first("jump", "kink") or self.foci) and self.thinnest[0] * most > 2
+
     def first(self, *kinds: str) -> DataLayer | None:
         return next((layer for layer in self.contours if layer.kind in kinds), None)
 

@@ -28,6 +28,7 @@ _SEEN = 0.05  # Of a signal's range: if a step's nodes miss less, its own estima
 # share of the tolerance, before it counts. Or the least change would call for a new plan.
 _LEEWAY, _LOST_IN_A_STEP = 2.0, 0.1
 _TINY = 1e-300  # In place of the size of a signal that is zero.
+_SHRINK = 1.5  # Of a step that misses part of a signal.
 _SAME_TIME = 1e-11  # Of the whole run.
 # No quadrature is sure to meet a narrower feature, and no mesh follows one that moves.
 _THINNEST_MOVING = 0.004
@@ -44,6 +45,7 @@ class Signals:
         assert equation.end
         self._end, self._signals = equation.end, list[Signal]()
         self._nodes, breaks = [np.linspace(0, self._end, _SAMPLES)], [self._end]
+        self._last_limit = np.inf
         self._moving: set[str] = set()
         for function, face in equation.functions():
             if function.is_timed:
@@ -86,10 +88,14 @@ class Signals:
         # Two even steps, or one a little longer, do better than a sliver.
         count = np.ceil((limit - start) / length - 0.15)
         end = limit if count <= 1 else start + ((limit - start) / 2 if count == 2 else length)
+        is_limited = False
         while end - start > _SAME_TIME * self._end and not self._is_met(
             start, end, nodes, basis, tolerance
         ):
-            end = start + (end - start) / 1.5
+            # Where the signals limit step after step, the last length is a good place to start.
+            shorter = min((end - start) / _SHRINK, _SHRINK * self._last_limit)
+            end, is_limited = start + shorter, True
+        self._last_limit = end - start if is_limited else np.inf
         return end
 
     def missed_share(

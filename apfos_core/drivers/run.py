@@ -31,6 +31,7 @@ _MOST_UNSETTLED = 3
 _FLUX_GAIN = 0.8
 # Below this share of the memory allowed, the last factor is kept while the next is made.
 _LITTLE_MEMORY = 0.25
+_FLUX_CUT_SHORT = "phi is within the tolerance, but a limit cut short the refinement of the flux"
 
 
 @dataclass
@@ -56,7 +57,7 @@ class Run:
         # A job with a reference is judged by its distance from that, which has its own audit.
         self._audit = None if job.reference else Audit(job.formulation)
         self._convergence, self._objections, self._unsettled = Convergence(), list[float](), 0
-        self._memory = 0.0
+        self._memory, self._was_cut_short = 0.0, False
         self._solve(np.inf)
 
     @property
@@ -162,9 +163,11 @@ class Run:
 
     def _iterate_further(self) -> Status | None:
         """Take Newton's method as far as the tolerance asks, on the same discretisation."""
+        self._was_cut_short = True
         with interruptible():
             self._make_room(self._memory)
             self._solve(0.0, again=True)
+        self._was_cut_short = False
         last = self._last
         is_met = last.seems_fine_enough and last.passes_audit and last.is_supported
         return self._after_iteration() if is_met else None
@@ -209,7 +212,7 @@ class Run:
                 step.take()
                 self._solve(self._last.indicated_error)
         except (OutOfTimeError, MemoryError, NumericalError):
-            self.engine.discretisation = on
+            self.engine.discretisation, self._was_cut_short = on, True
             raise
 
     def _make_room(self, memory: float) -> None:
@@ -241,7 +244,9 @@ class Run:
 
     def _conclude(self, status: Status, error: float) -> Solved:
         report = self.engine.report()
-        if status is Status.CONVERGED:
+        if status is Status.CONVERGED and self._was_cut_short:
+            warn(_FLUX_CUT_SHORT)
+        elif status is Status.CONVERGED:
             with time_limit(self._goal.seconds), interruptible(False):
                 report, error = self._with_better_flux(report, error)
         elif self._last.cause:
@@ -271,7 +276,7 @@ class Run:
                 if need.gap <= max(least, need.usable) and self._is_still_converged():
                     report, error, least = self.engine.report(), self._last.error, need.gap
             except OutOfTimeError:
-                warn("solver.max_seconds ended the refinement of the heat flux, though not of phi")
+                warn(_FLUX_CUT_SHORT)
                 break
             except (MemoryError, NumericalError):
                 break

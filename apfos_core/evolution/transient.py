@@ -31,6 +31,9 @@ from apfos_core.support.messages import InputError, warn
 from apfos_core.support.outcome import Status
 
 _PILOT = 0.1  # Its tolerance, which matters only to its iteration and where errors grow.
+# A pilot that needs more steps is held back by the data's changes, and would cost as much as a
+# pass. The size so far then serves, and the pass itself mends it.
+_MOST_PILOT_STEPS = 12
 _FIRST_STEP = 1 / 8  # Of the run.
 _SOLVES_PER_FACTOR = 20  # So many solves with a factor in hand take as long as making it.
 _MOST_PASSES = 5  # Each after the first is several times more careful.
@@ -172,6 +175,8 @@ class Transient:
                     journal.save(
                         march.steps, record | {"tally": asdict(march.tally)}, finished=False
                     )
+                if march.tally.size is None and len(march.steps.ends) == _MOST_PILOT_STEPS:
+                    break
                 if self._effort > self._job.goal.effort and march.tally.time < march.end:
                     return Status.MAX_EFFORT
         except OutOfTimeError:

@@ -28,8 +28,10 @@ from apfos_core.geometries.tensors import (
 
 # A line's slope in ξ: one that is round-off, and one at which it nearly turns back.
 _PARALLEL, _STEEPEST = 1e-12, 30.0
-# The nodes along each axis, at first and at most, by dimension, and their growth.
-_FIRST_NODES, _MOST_NODES, _GROWTH = {2: 24, 3: 14}, {2: 140, 3: 90}, 2.0
+# By dimension: the nodes along each axis at first, and the most in all. Then the most along one
+# axis, which hold a ripple of order 100, and their growth in one step.
+_FIRST_NODES, _MOST_IN_ALL = {2: 24, 3: 14}, {2: 140**2, 3: 90**3}
+_MOST_NODES, _GROWTH = 800, 2.0
 _MOST_STEPS = 100  # The iteration settles in about e times the lines' rate of divergence.
 _FINEST = 1e-14  # Round-off in a line's place.
 
@@ -110,8 +112,13 @@ def along_axis(field: MagneticField, geometry: Geometry) -> int | None:
 
 
 @lru_cache(maxsize=4)
-def trace_lines(field: MagneticField, geometry: Geometry, accuracy: float) -> FieldChart:
-    """Its `error` is infinite if the lines turn back, or do not close round a periodic axis."""
+def trace_lines(
+    field: MagneticField, geometry: Geometry, accuracy: float, least: tuple[int, ...] = (0,)
+) -> FieldChart:
+    """The chart to that accuracy, from at `least` so many nodes on each axis.
+
+    Its `error` is infinite if the lines turn back, or do not close round a periodic axis.
+    """
     axes, along, dimension = plain_axes(geometry), along_axis(field, geometry), geometry.dimension
     assert along is not None
     chart = FieldChart(axes, along, np.zeros((dimension, *[1] * dimension)))
@@ -119,7 +126,7 @@ def trace_lines(field: MagneticField, geometry: Geometry, accuracy: float) -> Fi
         return chart
     # At tiny ε, a line that fails to close by very little still carries heat across the rest.
     accuracy = _FINEST if axes[along] is Axis.PERIODIC else max(accuracy, _FINEST)
-    counts = np.full(dimension, float(_FIRST_NODES[dimension]))
+    counts = np.maximum(np.full(dimension, float(_FIRST_NODES[dimension])), least)
     while True:
         shifts, drift = _iterate(field, geometry, chart, node_counts(axes, counts), accuracy)
         if np.abs(shifts).max() < _FINEST and drift < _PARALLEL:
@@ -127,9 +134,11 @@ def trace_lines(field: MagneticField, geometry: Geometry, accuracy: float) -> Fi
         sizes = [np.abs(shifts).swapaxes(0, 1 + k) for k in range(dimension)]
         tails = np.array([each[-3:].max() for each in sizes]).clip(_FINEST / 10)
         needed = counts * np.log(accuracy) / np.log(tails.clip(max=0.1))
-        wanted = np.minimum(needed.clip(1.2 * counts, _GROWTH * counts), _MOST_NODES[dimension])
+        wanted = np.minimum(needed.clip(1.2 * counts, _GROWTH * counts), _MOST_NODES)
         wanted = np.where(tails > accuracy, wanted, counts)
-        is_last = (wanted == counts).all() or not np.isfinite(drift)
+        room = (_MOST_IN_ALL[dimension] / wanted.prod()) ** (1 / max((wanted > counts).sum(), 1))
+        wanted = np.maximum(wanted * min(room, 1), counts)
+        is_last = (wanted < counts + 1).all() or not np.isfinite(drift)
         error = np.inf if drift > _PARALLEL else float(tails.max())
         chart, counts = FieldChart(axes, along, shifts, error), wanted
         if is_last:

@@ -76,6 +76,8 @@ class AlignedEngine(Engine):
         )
         if not np.isfinite(chart.error):
             raise InputError(_NO_LINES)
+        if dimension == 3 and chart.is_identity:
+            self.affordable = np.inf  # The only other engine has these functions, and a flux too.
         self._fewest = np.maximum(earlier.discretisation.functions.shape if earlier else 0, _FEWEST)
         if earlier:
             on = earlier.discretisation
@@ -113,7 +115,7 @@ class AlignedEngine(Engine):
         parts = (each.outer if isinstance(each, Composite) else each for each in equation.parts)
         return (
             not any(isinstance(each, NumpyFunction) for each in parts)
-            and find_layers(job.formulation).suit_one_basis
+            and find_layers(job.formulation).suit_degrees(_GREATEST_DEGREE)
             and not _lacks_digits(job.formulation)
             and trace_lines(equation.field, equation.geometry, _SHARE_FOR_CHART * tolerance).error
             < tolerance
@@ -138,11 +140,14 @@ class AlignedEngine(Engine):
     def refinement(self, error: float) -> Refinement:
         shape, is_aliased = np.array(self._on.functions.shape), self._found.aliased > error / 3
         needed = self._found.shape_for(error, np.inf)
-        wanted = self._for_flux_too(needed, error)
+        # Until the end is in sight, functions that only the flux wants would be wasted.
+        is_far = (needed >= np.array(self._on.tested[1].shape) - 1).any()
+        wanted = needed if is_far else self._for_flux_too(needed, error)
+        flux_gap = np.inf if is_far else self._flux_goal
         if not is_aliased and (needed == shape).all():
             return self._grown(np.maximum(wanted, shape + 2), 1)
         if wanted.prod() > _WORTH_TRIMMING:
-            used = self._found.shape_in_use(_IDLE * error, _IDLE * self._flux_goal) + _SPARE
+            used = self._found.shape_in_use(_IDLE * error, _IDLE * flux_gap) + _SPARE
             wanted = np.where(wanted > shape, wanted, np.clip(used, self._fewest, shape))
         return self._grown(wanted, 1.5 if is_aliased else 1)
 
@@ -153,6 +158,8 @@ class AlignedEngine(Engine):
             demand.wavenumbers / radians_per_function(self._on.chart.axes),
         )
         least = np.maximum(np.ceil(wanted), self._on.tested[1].shape)
+        if demand.datum.name == "field" and (retraced := self._retraced(least)):
+            return retraced
         on = replace(self._on, least_tested=node_counts(self._on.chart.axes, least))
 
         def take() -> None:
@@ -161,6 +168,25 @@ class AlignedEngine(Engine):
 
         memory = _BYTES_PER_NODE * float(least.prod()) if least.max() <= _MOST_TESTED else np.inf
         return Refinement(memory, take, only_tests=True)
+
+    def _retraced(self, least: Array) -> Refinement | None:
+        """With the lines traced from so many nodes, if they then turn out to have more detail."""
+        on, equation = self._on, self.job.formulation.equation
+        if least.max() > _MOST_TESTED:
+            return None
+        nodes, accuracy = (
+            node_counts(on.chart.axes, least),
+            _SHARE_FOR_CHART * self.job.goal.tolerance,
+        )
+        chart = trace_lines(equation.field, equation.geometry, accuracy, nodes)
+        probes = [np.random.default_rng(0).random(_FEWEST_NODES[3])] * len(nodes)
+        moved = np.abs(chart.on_product(probes)[0] - on.chart.on_product(probes)[0]).max()
+        if not (np.isfinite(chart.error) and moved > 10 * max(on.chart.error, accuracy)):
+            return None
+        counts = node_counts(chart.axes, np.maximum(on.counts, nodes))
+        finer = replace(on, chart=chart, counts=counts, least_tested=nodes)
+        memory = _memory(np.array(on.functions.shape), np.array(counts))
+        return Refinement(memory, partial(setattr, self, "discretisation", finer))
 
     def flux_need(self) -> FluxNeed:
         return FluxNeed(self._found.flux_gap, self._flux_goal)
@@ -196,10 +222,15 @@ class AlignedEngine(Engine):
         """To so many functions on each axis, and at least that many times the present nodes."""
         on, shape = self._on, np.array(self._on.functions.shape)
         wanted = np.where(wanted > shape, np.maximum(wanted, _LEAST_GROWTH * shape + 1), wanted)
+        # A prediction may overshoot, so the largest step that is possible is still worth taking.
+        least, most = np.minimum(_LEAST_GROWTH * shape + 1, wanted), self.job.goal.memory / 1.1
+        wanted = np.clip(wanted, least, np.maximum(least, _GREATEST_DEGREE))
+        while _BYTES_PER_ENTRY * wanted.prod() ** 2 > most and (wanted > least).any():
+            wanted = np.maximum(0.98 * wanted, least)
         # An axis that needs no more functions is seldom the one that lacks nodes.
         growths = np.where((wanted > shape) | (wanted <= shape).all(), node_growth, 1)
         counts = np.maximum(growths * on.counts, _NODES_PER_FUNCTION * wanted + 6)
-        memory = float(_BYTES_PER_ENTRY * wanted.prod() ** 2 + _BYTES_PER_NODE * counts.prod())
+        memory = _memory(wanted, counts)
 
         def take() -> None:
             basis = replace(on.functions, shape=node_counts(on.chart.axes, wanted))
@@ -210,6 +241,11 @@ class AlignedEngine(Engine):
 
         is_possible = wanted.max() <= _GREATEST_DEGREE
         return Refinement(memory if is_possible else np.inf, take, float(wanted.prod()))
+
+
+def _memory(shape: Array, counts: Array) -> float:
+    """The bytes for so many functions and nodes on each axis."""
+    return float(_BYTES_PER_ENTRY * shape.prod() ** 2 + _BYTES_PER_NODE * counts.prod())
 
 
 def _lacks_digits(formulation: Formulation) -> bool:
