@@ -24,6 +24,7 @@ from apfos._spec.jobs import Observations as Observations
 from apfos._spec.jobs import StudySettings as StudySettings
 from apfos._spec.jobs import Synthetic as Synthetic
 from apfos._spec.load import load as load
+from apfos._spec.outputs import Output as Output
 from apfos._spec.problem import Equation as Equation
 from apfos._spec.problem import Exact as Exact
 from apfos._spec.problem import Initial as Initial

@@ -4,6 +4,7 @@ import math
 import os
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from apfos._job import chosen_backend, make_job, summarise
 from apfos._results.solution import Solution
@@ -29,10 +30,16 @@ from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.scheme import Scheme
 from apfos_core.residuals.split_forms import NonAP
 from apfos_core.support.clock import time_limit
+from apfos_core.support.deferred import deferred
 from apfos_core.support.last_resort import numerical_failures
 from apfos_core.support.messages import InputError, collected_warnings, warn
 from apfos_core.support.outcome import Progress, silent
 from apfos_core.support.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from apfos import _outputs
+else:
+    _outputs = deferred("apfos._outputs")
 
 # The non-AP flux is divided by ε, and its square must not overflow.
 _LEAST_NON_AP_EPSILON = 1e-100
@@ -48,6 +55,8 @@ def solve(
     resume: bool = False,
 ) -> Solution:
     """Solve a problem, refining until the estimated error of φ is within the tolerance.
+
+    Each of the `outputs` that has a tolerance of its own must meet that too.
 
     Args:
         problem: A `Problem`, or the path of a problem file.
@@ -80,11 +89,17 @@ def solve(
         warn_of_wall_values(formulation)
         backend, began = chosen_backend(solver), time.perf_counter()
         job = make_job(formulation, solver, backend, progress, scheme, training)
-        with backend.on_device(), time_limit(solver.max_seconds):
-            solved = solve_problem(job, solver.model, solver.basis, journal).conclude()
+        with backend.on_device():
+            if built.outputs:
+                solved, outputs = _outputs.solve_with_outputs(job, solver, built.outputs, journal)
+            else:
+                with time_limit(solver.max_seconds):
+                    solved = solve_problem(job, solver.model, solver.basis, journal).conclude()
         if built.equation.is_nonlinear and solved.error_estimate < 1:
             require_phi_covered(solved.temperature, solved.error_estimate)
         summary = summarise(solved, solver, backend, time.perf_counter() - began, built.exact)
+    if built.outputs:
+        summary["outputs"] = outputs
     if scheme:
         summary["scheme"] = type(scheme).__name__
     solution = Solution(problem, solved.temperature, summary, solved.history)
@@ -128,8 +143,8 @@ def _checkpoint(
         if resume:
             raise InputError("resuming needs the earlier run: give its --out DIR, or checkpoint=")
         return None
-    # A run may be carried on with more time or memory, or on another backend.
-    same = problem.updated({"solver": {"tolerance": solver.tolerance}})
+    # A run may be carried on with more time or memory, with other outputs, or on another backend.
+    same = problem.updated({"solver": {"tolerance": solver.tolerance}, "outputs": None})
     checkpoint = (
         Checkpoint(Path(path), solver.checkpoint_seconds, resume)
         if solver.uses_network

@@ -97,7 +97,7 @@ def print_summary(summary: dict[str, Any], as_json: bool) -> None:
         print(json.dumps(summary, indent=2))
     else:
         for label, text in readable(summary):
-            print(f"{label:<16}{text}")
+            print(f"{label:<15} {text}")
     print(end="", flush=True)  # A pipe would hold it back while the result is saved.
     if summary["status"] != "converged":
         print(f"warning: stopped short ({summary['status']}). {summary['advice']}", file=sys.stderr)

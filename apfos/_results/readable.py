@@ -33,6 +33,8 @@ def readable(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     stored = "stored {stored:.6g}, " if "stored" in summary["heat_balance"] else ""
     heat = "sources {sources:.6g}, outflow {outflow:.6g}, " + stored + "imbalance {imbalance:.1e}"
     yield "heat balance", heat.format(**summary["heat_balance"])
+    for name, entry in summary.get("outputs", {}).items():
+        yield name, _output(entry)
     for strike in summary.get("strike_points", ()):
         place = ", ".join(f"{name} = {strike[name]:.4g}" for name in list(strike)[1:3])
         width = "" if strike["lambda_q"] is None else f", lambda_q {strike['lambda_q']:.3g}"
@@ -70,6 +72,22 @@ def _readable_fit(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "noise", f"{', '.join(f'{each:.3g}' for each in noises)} (estimated)"
     if summary["reduced_chi_squared"] is not None:
         yield "reduced chi^2", f"{summary['reduced_chi_squared']:.3g}"
+
+
+def _output(entry: dict[str, Any]) -> str:
+    """Its figures, with as many digits as its error leaves any meaning in."""
+    if entry["value"] is None:
+        return "not known"
+    keys = [key for key in ("value", "greatest", "least", "amplitude") if key in entry]
+    size, error = max(abs(entry[key]) for key in keys), entry["error"]
+    digits = min(max(int(math.log10(size / error)) + 2, 3), 12) if size and error else 12
+    value, *others = (f"{key} {entry[key]:.{digits}g}" for key in keys)
+    if "phase" in entry:
+        others.append(f"phase {entry['phase']:.4g}")
+    if "interval" in entry:
+        is_known = None not in entry["interval"]
+        return _estimate(entry["value"], *entry["interval"]) if is_known else "the data cannot tell"
+    return ", ".join([value.removeprefix("value "), *others]) + f" (error {error:.1e})"
 
 
 def _profile(entry: dict[str, Any]) -> str:

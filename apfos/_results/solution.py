@@ -15,6 +15,7 @@ from apfos._libraries import pandas
 from apfos._points import as_points, require_inside, require_within, some_points
 from apfos._results import folder
 from apfos._results.readable import as_html
+from apfos._spec.build import build
 from apfos._spec.functions import Varied
 from apfos._spec.problem import Problem
 from apfos_core.arrays import Array, Mask
@@ -26,12 +27,13 @@ from apfos_core.residuals.state import snapshot
 from apfos_core.residuals.temperature import Temperature
 from apfos_core.support.deferred import deferred
 from apfos_core.support.last_resort import numerical_failures
-from apfos_core.support.messages import InputError, suggestion, warn
+from apfos_core.support.messages import InputError, quietly, suggestion, warn
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from apfos import _outputs as reading
     from apfos._results import edge, edge_plots, export, history, plots, torus
     from apfos._results import time as in_time
 else:
@@ -41,6 +43,7 @@ else:
     history = deferred("apfos._results.history")
     in_time = deferred("apfos._results.time")
     plots = deferred("apfos._results.plots")
+    reading = deferred("apfos._outputs")
     torus = deferred("apfos._results.torus")
 
 # Times in a trace, an animation and an export, unless the user gives others.
@@ -93,6 +96,11 @@ class Solution:
         """The estimated relative L2 error of φ."""
         return float(self.summary["error_estimate"])
 
+    @property
+    def outputs(self) -> dict[str, dict[str, Any]]:
+        """An entry for each of the problem's `outputs`, with its `value` and its `error`."""
+        return dict(self.summary.get("outputs", {}))
+
     def __call__(self, points: ArrayLike, t: ArrayLike | None = None) -> Array:
         """Evaluate φ. A point outside the domain, or a time outside the run, is an error.
 
@@ -131,6 +139,22 @@ class Solution:
     def traces(self, points: ArrayLike, times: int | ArrayLike | None = None) -> "pandas.DataFrame":
         """A DataFrame of `phi` against `t` at each point. `times` is a list, or a count."""
         return in_time.traces(self._temperature, self._places(points), self._times(times, _TRACED))
+
+    @numerical_failures()
+    def output_traces(self, times: int | ArrayLike | None = None) -> "pandas.DataFrame":
+        """A DataFrame with `t`, and a column for each output. `times` is a list, or a count.
+
+        By default they follow the steps of a transient, or are spread over one period.
+        """
+        wanted = self._times(times, _FRAMES)
+        if not len(wanted):
+            raise InputError("times: give one or more")
+        if not self.problem.outputs:
+            raise InputError("this problem has no outputs; add an [outputs] table and solve again")
+        with quietly():
+            quests = build(self.problem, self._varied).outputs
+        parts = self._temperature, self.summary["tolerance"], wanted, times is None
+        return pandas.DataFrame(reading.traces(quests, *parts))
 
     @numerical_failures()
     def animate(self, path: str | os.PathLike[str], times: int | ArrayLike | None = None) -> None:
@@ -294,6 +318,9 @@ class Solution:
             with suppress(InputError):  # A saved result may have lost its source.
                 tables["radial"] = self._radial
                 extras["profiles.png"] = folder.png(self._plot_radial_profile())
+        if self._span and any(each["value"] is not None for each in self.outputs.values()):
+            with suppress(InputError):  # A saved result may have lost a callable.
+                tables["outputs"] = self.output_traces()
         extras |= {f"{name}.png": folder.png(each) for name, each in self._time_plots(None).items()}
         extras |= {f"{name}.csv": edge.as_csv(table) for name, table in tables.items()}
         if self.history:

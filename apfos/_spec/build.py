@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from apfos._spec.boundary import build_boundary
 from apfos._spec.functions import Scope, Varied
 from apfos._spec.numeric import names_in, needed_for
+from apfos._spec.outputs import build_outputs
 from apfos._spec.problem import Problem, checked_epsilon
 from apfos._spec.section import BadKeyError, formulas_of
 from apfos_core.diagnostics.exact import ExactSolution, InitialValue, ManufacturedSource
 from apfos_core.fields.magnetic import MagneticField
+from apfos_core.functionals.quest import Quest
 from apfos_core.functions.base import Function
 from apfos_core.physics.equation import Anisotropy, HeatEquation
 from apfos_core.support.last_resort import numerical_failures
@@ -28,6 +30,7 @@ class Built:
     exact: ExactSolution | None
     guess: Function | None
     scope: Scope
+    outputs: list[Quest]
 
 
 @numerical_failures()
@@ -73,12 +76,13 @@ def build(problem: Problem, varied: Mapping[str, Varied] | None = None) -> Built
         equation, source=source, boundary=build_boundary(problem.boundary, scope, exact)
     )
     guess = _initial(problem, scope, exact)
-    return Built(replace(equation, initial=guess) if end else equation, exact, guess, scope)
+    equation = replace(equation, initial=guess) if end else equation
+    return Built(equation, exact, guess, scope, build_outputs(problem.outputs, scope))
 
 
 def _require_fixed_numbers(problem: Problem, varied: Collection[str]) -> None:
-    """The domain, an equilibrium and the time are built once, so they cannot follow a change."""
-    for table in ("domain", "field", "time"):
+    """The domain, an equilibrium, the time and an output's point cannot follow a change."""
+    for table in ("domain", "field", "time", "outputs"):
         for place, formula in formulas_of(getattr(problem, table), (table,)):
             for name in needed_for(names_in(formula), problem.parameters):
                 if name in varied:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 _FILE_KEY = re.compile(
-    r"field\.(geqdsk|vmec)|observations(\.files)?\.file|(field|equation|exact|boundary)(\..*)?\.table"
+    r"field\.(geqdsk|vmec)|observations(\.files)?\.file|(field|equation|exact|boundary|outputs)(\..*)?\.table"
     r"|(parameters|initial)\.\w+\.table"
 )
 

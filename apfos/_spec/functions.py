@@ -43,10 +43,13 @@ if TYPE_CHECKING:
 _MEANINGS = {
     "psi_n": "with a tokamak equilibrium, from field.geqdsk or field.solovev",
     "s": "with a VMEC equilibrium, from field.vmec",
-    "phi": "in conductivities, epsilon, the source, the capacity, and a wall's inflow and transfer",
-    "t": "with time.end, in the conductivities, epsilon, the source, the capacity and on the walls",
+    "phi": "in conductivities, epsilon, the source, the capacity, a wall's inflow and transfer, "
+    "and outputs",
+    "t": "with time.end, in the conductivities, epsilon, the source, the capacity, the outputs and "
+    "on the walls",
     "B_abs": "anywhere but in the field itself",
-    "b_n": "in a wall's condition",
+    "b_n": "in a wall's condition, and in an output that has a face",
+    "load": "in an output that has a face",
     "confined": "with a tokamak equilibrium, from field.geqdsk or field.solovev",
 }
 # A parameter is written into the formulas that use it, where the search for layers sees through it,
@@ -90,7 +93,7 @@ class Scope:
         self.geometry, coordinates = geometry, geometry.coordinates
         self._parameters: dict[str, Quantity | Varied] = {**parameters, **varied}
         self._variables: dict[str, Function] = {
-            name: Variable(name, coordinates) for name in ("phi", "b_n")
+            name: Variable(name, coordinates) for name in ("phi", "b_n", "load")
         }
         if end:
             self._variables["t"] = Clock(end, coordinates)
@@ -285,7 +288,7 @@ class Scope:
             from apfos._readers.grid import read_quantity
 
             variables = [
-                name for name in _MEANINGS if name not in (*coordinates, *self._parameters)
+                name for name in _MEANINGS if name not in (*coordinates, *self._parameters, "load")
             ]
             with blaming(key):
                 found, column = read_quantity(

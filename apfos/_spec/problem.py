@@ -1,5 +1,6 @@
 """A whole problem, as a file or a Python call states it."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from apfos._spec.domain import Domain
 from apfos._spec.field import Field
 from apfos._spec.jobs import FitSettings, Observations, StudySettings
 from apfos._spec.numeric import as_number
+from apfos._spec.outputs import Output
 from apfos._spec.section import BadKeyError, Section, as_tables
 from apfos._spec.solver import Solver
 from apfos._spec.values import LOST_CALLABLE, Positive, Quantity, check_name
@@ -91,6 +93,7 @@ class Problem(Section):
     time: Time | None = None
     exact: Exact | None = None
     boundary: Boundary
+    outputs: dict[str, Output] = pydantic.Field(default_factory=dict)
     solver: Solver = Solver()
     observations: Observations | None = None
     fit: FitSettings = FitSettings()
@@ -102,6 +105,15 @@ class Problem(Section):
         for name in parameters:
             check_name(name, "parameter")
         return parameters
+
+    @field_validator("outputs")
+    @classmethod
+    def _check_output_names(cls, outputs: dict[str, Output]) -> dict[str, Output]:
+        for name in outputs:
+            if name == "t" or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+                advice = "use letters, digits and underscores, and not t, which heads the times"
+                raise BadKeyError(f"it cannot name an output; {advice}", name)
+        return outputs
 
     @model_validator(mode="after")
     def _check(self) -> Self:

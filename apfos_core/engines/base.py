@@ -35,6 +35,9 @@ from apfos_core.support.outcome import Goal, Progress, Status, silent
 class Job:
     """`settings` are the engine's own. One that cannot estimate its error asks for a `reference`:
     a solve of any formulation by another engine. Newton's method begins at `start`, if given.
+
+    For an engine's own points, `emphasis` gives the adjoint's load for each number that the user
+    came for. An engine that refines locally should then refine for those as well as for φ.
     """
 
     formulation: Formulation
@@ -44,6 +47,7 @@ class Job:
     settings: Any = None
     reference: "Callable[[Formulation, Goal], Estimate] | None" = None
     start: State | None = None
+    emphasis: Callable[[Sequence[Quadrature]], list[Load]] | None = None
 
 
 @dataclass(frozen=True)

@@ -16,17 +16,24 @@ from apfos_core.support.outcome import Goal
 
 
 def solve_problem(
-    job: Job, model: str, basis: str = "auto", journal: StepJournal | None = None
+    job: Job,
+    model: str,
+    basis: str = "auto",
+    journal: StepJournal | None = None,
+    earlier: Engine | None = None,
 ) -> Estimate:
-    """Solve with the engines that these keys allow, and with help for any sharp band in φ."""
+    """Solve with the engines that these keys allow, and with help for any sharp band in φ.
+
+    A steady problem carries on from the resolution of an `earlier` engine, if one is given.
+    """
     equation, kinds = job.formulation.equation, candidates(job, model, basis)
     if not equation.is_nonlinear or equation.frequency or kinds[0].is_nonlinear:
-        return solve_job(job, kinds, journal)
+        return solve_job(job, kinds, journal, earlier)
 
     def solve(kept: StepJournal | None, own: Job) -> Estimate:
         able = kinds if own is job else candidates(own, model, basis)
         kept = kept and kept.of_unknown("phi" if own is job else "potential")
-        return solve_job(own, able, kept)
+        return solve_job(own, able, kept, earlier)
 
     if not (
         is_built_in(job.formulation.scheme) and any(e.variables for e in equation.conductivities)
@@ -36,13 +43,19 @@ def solve_problem(
         return solve_with_transform(job, partial(solve, journal), partial(solve, None))
 
 
-def solve_job(job: Job, kinds: list[type[Engine]], journal: StepJournal | None = None) -> Estimate:
+def solve_job(
+    job: Job,
+    kinds: list[type[Engine]],
+    journal: StepJournal | None = None,
+    earlier: Engine | None = None,
+) -> Estimate:
     equation = job.formulation.equation
     if equation.frequency:
         return solve_periodic(job, kinds)
     if equation.end and not kinds[0].spans_time:
         return Transient(job, kinds, journal).run()
-    return adapt(job, kinds)
+    first = next((k for k, kind in enumerate(kinds) if isinstance(earlier, kind)), 0)
+    return adapt(job, kinds[first:], earlier)
 
 
 def solve_reference(model: str, backend: Backend, formulation: Formulation, goal: Goal) -> Estimate:

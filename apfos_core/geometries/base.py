@@ -119,6 +119,10 @@ class Geometry(ABC):
         reference[:, self.faces[face].axis] = self.faces[face].side
         return Spread(reference, 1.0, None)
 
+    def corners_along(self, face: str) -> Array:
+        """The first coordinate that `spread` takes, wherever the face turns a corner."""
+        return np.zeros(0)
+
     def seams(self) -> Iterator[tuple[str, str, Array]]:
         """Each pair of faces that meet, with points (N, d) where they do."""
         for (first, one), (second, other) in combinations(self.faces.items(), 2):

@@ -68,6 +68,11 @@ class PolygonGeometry(BoxGeometry):
         outward = ((end - start)[:, ::-1] * turn / lengths[:, None])[which].T
         return Spread(start[which] + share * (end - start)[which], float(lengths.sum()), outward)
 
+    def corners_along(self, face: str) -> Array:
+        start, end = self._sides[self._is_wall & (self.names == face)].transpose(1, 0, 2)
+        lengths = np.linalg.norm(end - start, axis=1)
+        return np.asarray(np.cumsum(lengths)[:-1] / lengths.sum())
+
     def seams(self) -> Iterator[tuple[str, str, Array]]:
         for before, after, corner in zip(
             np.roll(self.names, 1), self.names, self.corners, strict=True

@@ -172,12 +172,7 @@ class HeatEquation:
         if quadrature.times is not None:
             known[TIME] = quadrature.times
         if "b_n" in used:
-            vector = self.field.vector(quadrature.points)
-            guide = self.field.guide(quadrature.points)
-            strength = np.hypot(np.hypot.reduce(vector), guide)
-            known["b_n"] = np.abs((vector * quadrature.normal).sum(axis=0)) / np.where(
-                strength, strength, 1
-            )
+            known["b_n"] = incidence(self.field, quadrature)
         return known
 
     @property
@@ -192,6 +187,13 @@ class HeatEquation:
         yield from ((each, None) for each in (*inside, *timed) if each)
         for face, condition in self.boundary.items():
             yield from ((each, face) for each in vars(condition).values())
+
+
+def incidence(field: MagneticField, wall: Quadrature) -> Array:
+    """The variable b_n, which is |B·n|/|B|, at points on a face."""
+    vector = field.vector(wall.points)
+    strength = np.hypot(np.hypot.reduce(vector), field.guide(wall.points))
+    return np.asarray(np.abs((vector * wall.normal).sum(axis=0)) / np.where(strength, strength, 1))
 
 
 def probes_of(equation: HeatEquation, count: int = PROBES // 4) -> Quadrature:

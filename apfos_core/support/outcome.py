@@ -41,6 +41,7 @@ class Status(StrEnum):
     BREAKDOWN = "breakdown"
     MAX_EFFORT = "max_effort"
     MIN_EPSILON = "min_epsilon"
+    UNMET_OUTPUT = "unmet_output"
 
     @property
     def advice(self) -> str | None:
@@ -85,6 +86,10 @@ _ADVICE = {
     Status.MIN_EPSILON: (
         "This engine cannot take epsilon as low as it is given, and the difference matters here. "
         "Raise equation.epsilon or solver.tolerance."
+    ),
+    Status.UNMET_OUTPUT: (
+        "phi meets solver.tolerance, but refinement does not bring an output within its own. It "
+        "may be zero, or infinite as a load is at a jump in a wall's values. Raise its tolerance."
     ),
     Status.INTERRUPTED: "This is the best state so far. If it was saved, --resume carries on.",
 }

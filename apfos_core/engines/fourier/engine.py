@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from apfos_core.arrays import Mask
+from apfos_core.arrays import Array, Mask
 from apfos_core.diagnostics.evidence import Evidence, Sizes
 from apfos_core.engines.base import (
     Demand,
@@ -79,7 +79,8 @@ class FourierEngine(Engine):
     def refinement(self, error: float) -> Refinement:
         system, size = self._system, self._size
         plan = self._plan.after(system.temperature.formulation, size)
-        return self._offer(plan, Layout.of_solution(system, size).marked(system, size, error))
+        layout, shares = Layout.of_solution(system, size), self._shares_of_goals()
+        return self._offer(plan, layout.marked(system, size, error, shares))
 
     def resolving(self, demand: Demand) -> Refinement:
         """Search the data more closely, and cut the shells where the datum outruns their degree."""
@@ -113,6 +114,20 @@ class FourierEngine(Engine):
             for k in np.unique(holders):
                 found[k] = radial_tail(system.data[k], datum) > gaps[holders == k].max()
         return found
+
+    def _shares_of_goals(self) -> Array | float:
+        """How much of the job's emphasis lies on each shell."""
+        if not self.job.emphasis:
+            return 0.0
+        on, own = self._system.on, {each.face: each for each in self._system.quadratures}
+        loads, shares = self.job.emphasis(self._system.quadratures), np.zeros(on.elements)
+        for load in loads:
+            found = sum(
+                np.bincount(on.locate(own[k].reference), np.abs(each) * own[k].measure, on.elements)
+                for k, each in load.items()
+            )
+            shares += found / np.sum(found) / len(loads)
+        return shares
 
     def _heat_balance(self) -> HeatBalance:
         """The `imbalance` stays that of the points, which can fail."""

@@ -9,6 +9,7 @@ import numpy as np
 from apfos_core.arrays import Array, Indices, Mask
 from apfos_core.engines.fourier.discretisation import FourierSystem
 from apfos_core.engines.fourier.grid import SizedHarmonics
+from apfos_core.engines.fourier.indicators import ShellGains
 from apfos_core.engines.fourier.modes import union
 
 # A pass takes the modes and the cuts that hold this share of the gain. Where the gains tell the
@@ -16,6 +17,7 @@ from apfos_core.engines.fourier.modes import union
 _BULK, _LEAST_BULK = 0.99, 0.8
 # A cut doubles an element's unknowns, so its gain counts for this much less than a mode's.
 _PRICE_OF_CUT = 0.3
+_FAINTEST = 1e-10  # Of all the gains; a shell with less is not raised in full, as it may be noise.
 _THINNEST = 1e-7  # In the radius; round-off leaves no room for a cut.
 # Round a resonance, the first cuts are so many widths of its layer away, and the next ones this
 # many times further.
@@ -45,10 +47,15 @@ class Layout:
         ]
         return cls(on.edges, on.chosen, sizes)
 
-    def marked(self, system: FourierSystem, size: float, error: float) -> "Layout":
-        """With the modes and the cuts that gain most towards that `error`, in the same system."""
+    def marked(
+        self, system: FourierSystem, size: float, error: float, shares: Array | float = 0.0
+    ) -> "Layout":
+        """With the modes and the cuts that gain most towards that `error`, in the same system.
+
+        Each shell's gains are raised by its share of all of them, if it has `shares` in a goal.
+        """
         indicators = system.indicators
-        found, bulk = indicators.shells, _BULK
+        found, bulk = _emphasised(indicators.shells, shares), _BULK
         if indicators.direct:
             bulk = float(
                 np.clip(1 - (error / (indicators.error or error)) ** 2, _LEAST_BULK, _BULK)
@@ -82,6 +89,13 @@ class Layout:
         edges = np.union1d(self.edges, radii[is_new])
         parents = np.searchsorted(self.edges, edges[:-1], side="right") - 1
         return Layout(edges, [self.chosen[k] for k in parents], [self.sizes[k] for k in parents])
+
+
+def _emphasised(found: list[ShellGains], shares: Array | float) -> list[ShellGains]:
+    totals = np.array([each.cut + each.gains.sum() for each in found])
+    factors = 1 + shares * totals.sum() / np.maximum(totals, _FAINTEST * totals.sum() or 1)
+    pairs = zip(found, factors, strict=True)
+    return [each._replace(gains=k * each.gains, cut=k * each.cut) for each, k in pairs]
 
 
 def _cuts(low: float, high: float, layer: Array) -> Array:

@@ -33,6 +33,7 @@ from apfos_core.engines.hdg.marking import (
     halvings_for,
     shares_of_phi,
     shares_of_wall_load,
+    with_goals,
     worst,
 )
 from apfos_core.engines.hdg.mesh import Mesh
@@ -102,7 +103,10 @@ class HdgEngine(Engine):
         )
 
     def refinement(self, error: float) -> Refinement:
-        return self._cutting(self._halvings(shares_of_phi(self._system), _FAR * error))
+        shares, emphasis = shares_of_phi(self._system), self.job.emphasis
+        if emphasis:
+            shares = with_goals(shares, self._system, emphasis(self._system.quadratures))
+        return self._cutting(self._halvings(shares, _FAR * error))
 
     def resolving(self, demand: Demand) -> Refinement:
         """Halve the elements that miss the datum most, and those whose own points show as much."""

@@ -74,6 +74,13 @@ def shares_of_wall_load(system: HdgSystem) -> Array:
     return _weighted(system.fine, LevelSolution(system.fine.condensation, goal))
 
 
+def with_goals(shares: Array, system: HdgSystem, goals: list[Load]) -> Array:
+    """The `shares` of φ, and as much again for the shares in the errors of all these goals."""
+    found = [_weighted(system.fine, LevelSolution(system.fine.condensation, g)) for g in goals]
+    parts = (each / (each.sum() or 1) / len(found) for each in found)
+    return np.asarray(sum(parts, shares / (shares.sum() or 1)))
+
+
 def _weighted(found: LevelSolution, adjoint: LevelSolution) -> Array:
     """Its own functional times that of the adjoint for the goal (Becker and Rannacher, 2001)."""
     return local_functional(found, True) * local_functional(adjoint, False)

@@ -56,7 +56,7 @@ class ErrorEstimator:
 
     def __init__(self, job: Job, judged: Formulation) -> None:
         assert job.reference is not None
-        self._judged, self._own, self._goal = judged, _independent(job.formulation), job.goal
+        self._judged, self._own, self._goal = judged, independent(job.formulation), job.goal
         self._solve_reference, goal = job.reference, job.goal
         # The network may have a unit of φ that is far from its size.
         self._unit = judged.scales.temperature / self._own.scales.temperature
@@ -158,7 +158,7 @@ class ErrorEstimator:
         self._reference, self._phi, self._size = reference, phi, size
 
 
-def _independent(formulation: Formulation) -> Formulation:
+def independent(formulation: Formulation) -> Formulation:
     """A scheme of the user's own must judge itself."""
     if is_built_in(scheme := formulation.scheme):
         return replace(formulation, scheme=default_scheme(formulation.equation))
