@@ -21,6 +21,7 @@ from apfos_core.geometries.quadrature import PROBES, scattered, spread_times
 from apfos_core.physics.equation import HeatEquation
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
+from apfos_core.support.messages import InputError
 
 #: A smooth feature that is wider than this share of φ's range is met by any first sample.
 NARROW = 0.05
@@ -32,8 +33,9 @@ _SAMPLES = 8193
 _VARIATION, _MOST_SAMPLES = 0.05, 50_000
 # The range is rounded outwards to this share of its width, so that nearby ranges share a search.
 _ROUNDING = 1 / 16
-# No solution is taken to go further than this many times its expected range.
-_FAR = 1e6
+# Bands are sought over these multiples of the expected range, since a callable is only sampled. No
+# solution is taken to go further than the last.
+_STRETCHES = 1.0, 30.0, 1e6
 
 #: A function of points (N, d) and of the variables there, φ among them.
 Level = Callable[[Array, Known], Array]
@@ -101,10 +103,13 @@ def is_sharp(band: Band, span: float, bounds: tuple[float, float]) -> bool:
     return band.kind == "jump" or band.width < NARROW * room
 
 
-def expected_range(formulation: Formulation) -> tuple[float, float]:
-    """The least and the greatest φ that the walls, the start and the heating lead one to expect."""
+def expected_range(formulation: Formulation, stretch: float = 1.0) -> tuple[float, float]:
+    """The least and the greatest φ that the walls, the start and the heating lead one to expect.
+
+    The range is `stretch` times as wide as that, as far as the formulas have values.
+    """
     scales, state = formulation.scales, formulation.equation.state
-    ends = scales.offset + scales.temperature * np.array([-1.0, 1.0])
+    ends = scales.offset + scales.temperature * np.array([-stretch, stretch])
     low, high = (ends.clip(*state.bounds) if state else ends).tolist()
     return low, high
 
@@ -115,10 +120,27 @@ def may_have_bands(formulation: Formulation) -> bool:
     # Samples over so wide a range would show nothing.
     if any("phi" in each.variables and not isinstance(each.outer, Formula) for each in parts):
         return True
-    (low, high), state = expected_range(formulation), formulation.equation.state
-    ends = np.array([low, high]) + _FAR * (high - low) * np.array([-1, 1])
-    low, high = (ends.clip(*state.bounds) if state else ends).tolist()
-    return bool(find_bands(formulation.equation, low, high))
+    return bool(find_bands(formulation.equation, *expected_range(formulation, _STRETCHES[-1])))
+
+
+def sharp_bands_of(
+    formulation: Formulation, function: Function | None, face: str | None = None
+) -> list[tuple[Band, float]]:
+    """The function's sharp bands, however far from the expected range of φ.
+
+    With each comes the range that φ would cover if it went so far.
+    """
+    state, found = formulation.equation.state, {}
+    if not (function and state and "phi" in function.variables):
+        return []
+    low, high = expected_range(formulation)
+    for stretch in _STRETCHES:
+        ends = expected_range(formulation, stretch)
+        for band in bands_of(function, formulation.geometry, face, *ends):
+            span = max(high, band.value) - min(low, band.value)
+            if is_sharp(band, span, state.bounds):
+                found[band] = span
+    return list(found.items())
 
 
 def range_of(temperature: Temperature) -> tuple[float, float]:
@@ -128,6 +150,30 @@ def range_of(temperature: Temperature) -> tuple[float, float]:
     sites.append(scattered(geometry, PROBES // 2))
     phi = np.concatenate([temperature.phi_at(each.over(end)) for each in sites])
     return float(phi.min()), float(phi.max())
+
+
+def require_no_jump_crossed(temperature: Temperature, formulation: Formulation) -> None:
+    """Refuse derivatives of a solution that crosses a jump in φ, or a latent heat.
+
+    A change in any parameter moves the contour on which the jump lies, and the linearised equation
+    has no term for that. The tangents of a step in time do not settle across a latent heat.
+    """
+    equation = formulation.equation
+    if not (equation.is_nonlinear and may_have_bands(formulation)):
+        return
+    assert equation.state
+    low, high = range_of(temperature)
+    for band in find_bands(equation, low, high):
+        is_stored = bool(
+            equation.end and equation.capacity and band.label == equation.capacity.label
+        )
+        if band.kind == "jump" or (is_stored and is_sharp(band, high - low, equation.state.bounds)):
+            what = "jumps" if band.kind == "jump" else "has a narrow feature"
+            raise InputError(
+                f"{band.label}: it {what} at phi = {band.value:.4g}, which the solution crosses, "
+                "and derivatives in the parameters would be wrong there; write it smoothly, over "
+                f"at least {2 * NARROW * (high - low):.2g} in phi"
+            )
 
 
 def _reach(band: Band) -> float:
@@ -141,13 +187,13 @@ def _search(
     function: Function, geometry: Geometry, face: str | None, low: float, high: float
 ) -> tuple[Band, ...]:
     assert isinstance(function, Composite)
-    survey = _Survey(function, geometry, face, low, high)
+    survey = _BandSurvey(function, geometry, face, low, high)
     # Inner parts come first, since they add the values of φ at which the outer ones are sampled.
     parts = [each for each in reversed(function.parts()) if isinstance(each, Composite)]
     return tuple(band for part in parts if "phi" in part.variables for band in survey.bands(part))
 
 
-class _Survey:
+class _BandSurvey:
     """One function over a range of φ, at scattered points and times."""
 
     def __init__(

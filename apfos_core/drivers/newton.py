@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from apfos_core.arrays import Array
+from apfos_core.diagnostics.bands import find_bands
 from apfos_core.diagnostics.evidence import NO_DIGIT
 from apfos_core.engines.base import Discretisation, Job, LinearSystem
 from apfos_core.geometries.quadrature import Quadrature
@@ -28,6 +30,10 @@ _RUNAWAY = 1e12
 _SMALL_PHI = 0.01
 # Sketches serve until a step is this small.
 _ROUGHLY = 1e-2
+# Each step is this share of the one before, at most if Newton's method squares its error, and at
+# most in any case for the sum of those to come.
+_QUICK, _SLOWEST = 0.2, 0.98
+_LENGTHENING = 1.3  # Of a limit on the steps, for each one that keeps its direction.
 _CHATTER = 0.05  # Of φ; a larger change is no fault of the mesh.
 
 
@@ -37,7 +43,13 @@ class Newton:
     def __init__(self, job: Job) -> None:
         guess = job.formulation.equation.state
         assert isinstance(guess, Guess)
-        self._job, self._guess, self._size = job, guess, abs(guess.level)
+        # The mean of the user's own guess may be zero, and then gives no scale.
+        least = job.formulation.scales.temperature if guess.function else 0.0
+        self._job, self._guess, self._first_size = job, guess, max(abs(guess.level), least)
+        self._size = self._first_size
+        #: The last step at some points, and the share of itself that each step leaves to the next.
+        self._last: tuple[Quadrature, Array] | None = None
+        self._contraction, self._longest = 0.0, np.inf
         self._state: State = job.start or guess
         #: The relative L2 size of each step, and of the last on each discretisation that failed.
         self._changes: list[float] = []
@@ -73,12 +85,13 @@ class Newton:
             system = on.assemble(formulation)
             steps.append(self._advance(system.temperature, system.quadratures))
             is_slow = len(steps) > 1 and steps[-1] > steps[-2] / 4
-            settled = (foresee and steps[-1] <= target) or (
-                (is_slow or not foresee) and self._changes[-1] <= target
+            settled = (foresee and max(steps[-1], self.error) <= target) or (
+                (is_slow or not foresee) and self._measured <= target
             )
             if settled or is_last:
                 break
         swing = 0.0 if settled else max(self._changes[-3:])
+        self.error = self.error if foresee else self._measured
         self.error = max(self.error, swing if swing < _CHATTER else NO_DIGIT)
         self._failures = [*self._failures, swing] if swing > _ROUGHLY else []
         assert isinstance(self._state, Computed)
@@ -87,12 +100,18 @@ class Newton:
 
     def check(self, on: Discretisation, error: float) -> None:
         """Measure what was only foreseen, by taking the next step, unless the last was small."""
-        if self._changes[-1] > min(error, self._job.goal.tolerance / 4):
-            state, size = self._state, self._size
+        self.error = self._measured
+        if self.error > min(error, self._job.goal.tolerance / 4):
+            state, size, last = self._state, self._size, self._last
             system = on.assemble(self._job.formulation.linearised(state))
             self._advance(system.temperature, system.quadratures)
-            self._state, self._size = state, size
-        self.error = self._changes[-1]
+            self._state, self._size, self._last = state, size, last
+            self.error = self._changes[-1] / (1 - self._contraction)
+
+    @property
+    def _measured(self) -> float:
+        """A bound on what is left after the last step, from its size and from the steps' pace."""
+        return self._changes[-1] * max(1, self._contraction / (1 - self._contraction))
 
     def has_failed(self, error: float) -> bool:
         """Whether there seems to be no steady state, for a solution with this estimated `error`."""
@@ -121,6 +140,7 @@ class Newton:
         """Where a coarse mesh undershoots, the steps stay small but never settle."""
         return (
             len(steps) > 3
+            and np.isinf(self._longest)
             and self._changes[-1] < _CHATTER
             and min(steps[-3:]) > min(steps[:-3]) / 2
         )
@@ -128,7 +148,7 @@ class Newton:
     @property
     def _has_run_away(self) -> bool:
         """A φ that may be zero has not collapsed by being so."""
-        growth = self._size / abs(self._guess.level)
+        growth = self._size / self._first_size
         return growth > _RUNAWAY or (growth < 1 / _RUNAWAY and self._guess.low >= 0)
 
     @property
@@ -144,6 +164,7 @@ class Newton:
             Computed.of(temperature, self._guess, self._margin),
             earlier=earlier,
             reach=_SMALL_PHI * self._size,
+            longest=self._longest,
         )
         wanted, after = zip(*map(state.wanted_and_limited, quadratures), strict=True)
         # A step may land on zero, which then gives no scale.
@@ -159,8 +180,41 @@ class Newton:
         to_come = [share * np.minimum(3 * share, 1) for share in shares]
         self._changes.append(inside.norm(changes[0]) / self._size)
         self.error = inside.norm(changes[0] * np.minimum(3 * shares[0], 1)) / self._size
+        along = self._note_pace(inside, changes[0])
+        is_continued = self._job.start and not self._job.formulation.equation.is_varied
+        if is_continued and (along < -_QUICK or len(self._changes) == 1):
+            self._shorten(np.concatenate([*before, *in_range]))
+        elif along > 0:
+            self._longest *= _LENGTHENING
+        steady_pace = self._contraction if self._contraction > _QUICK else 0.0
+        self.error = max(self.error, self._changes[-1] * steady_pace / (1 - steady_pace))
         self._job.progress(f"Newton step {len(self._changes)}, change {self._changes[-1]:.1e}")
         return float(np.sqrt(np.mean(np.concatenate(to_come) ** 2)))
+
+    def _note_pace(self, inside: Quadrature, change: Array) -> float:
+        """The share of the last step that this one repeats, which is negative if it turns back.
+
+        Steps in one direction that shrink slowly add up to far more than the last of them.
+        That happens near a fold, and wherever a slope is lagged or inexact. Round-off and chatter
+        do not keep their direction, and so do not count.
+        """
+        along = 0.0
+        if self._last and np.array_equal(self._last[0].reference, inside.reference):
+            before, after = self._last[1] / self._size, change / self._size
+            squared = float(before**2 @ inside.measure)
+            along = float((before * after) @ inside.measure) / (squared or np.inf)
+            self._contraction = float(np.clip(np.nan_to_num(along), 0, _SLOWEST))
+        self._last = inside, change
+        return along
+
+    def _shorten(self, phi: Array) -> None:
+        """From the solution for a wider band, no step may leap over this one.
+
+        Steps that go to and fro close in on it, as in a bisection.
+        """
+        bands = find_bands(self._job.formulation.equation, float(phi.min()), float(phi.max()))
+        if widths := [each.width for each in bands if each.kind == "steep"]:
+            self._longest = max(min(self._longest / 2, 2 * min(widths)), min(widths) / 8)
 
     @property
     def details(self) -> dict[str, object]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.audit.examination import Audit
+from apfos_core.diagnostics.bands import require_no_jump_crossed
 from apfos_core.diagnostics.evidence import NEGLIGIBLE_PHI, NO_DIGIT
 from apfos_core.diagnostics.layers import find_layers
 from apfos_core.drivers.controller import adapt
@@ -47,6 +48,7 @@ class Parametric:
         earlier: Engine | None = None,
     ) -> None:
         self.estimate: Estimate | None = self._adapted(job, kinds, earlier)
+        require_no_jump_crossed(self.estimate.temperature, job.formulation)
         engine, self._initial = self.estimate.engine, initial
         self._job, self._kinds = job, kinds[kinds.index(type(engine)) :]
         self.error, self.status = self.estimate.error, self.estimate.status

@@ -9,6 +9,7 @@ for modes of any stiffness, so at any ε and on any mesh. Anderson's mixing then
 every two or three rounds.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from apfos_core.residuals.functional import FLUX, SLOPE, Load
 from apfos_core.residuals.scheme import Formulation
 
 _MOST_ROUNDS = 50  # Enough for twelve digits of a wave.
+# The change must halve in so many rounds, or in twice that while a front is finding its place.
+_PATIENCE = 5
 _JUDGED = 20_000  # So many values choose the mixing as well as all would.
 
 
@@ -59,14 +62,36 @@ class Mismatch:
         return load
 
 
+class MixedVariable(ABC):
+    """A variable other than φ̂ for the iteration to mix inside the domain.
+
+    Every array has leading axes for the stages and the columns. A correction of φ̂ is `gain` times
+    as large in the variable.
+    """
+
+    gain: float
+
+    @abstractmethod
+    def iterate(self, levels: Array) -> Array:
+        """The variable, from φ̂."""
+
+    @abstractmethod
+    def levels(self, iterate: Array) -> Array:
+        """φ̂, from the variable."""
+
+
 class Settled(NamedTuple):
-    """The models' `vectors` and `values`, each with leading axes for the stages and the columns."""
+    """The models' `vectors` and `values`, each with leading axes for the stages and the columns.
+
+    `given` holds the values from which the last round's loads were made.
+    """
 
     vectors: Array
     values: Load
     rounds: int
     change: float
     is_met: bool
+    given: Load
 
 
 class HeldSystem:
@@ -79,6 +104,11 @@ class HeldSystem:
         measure = self.quadratures[0].measure
         #: Of the points inside, for a mean.
         self.weights = measure / measure.sum()
+
+    @property
+    def capacity(self) -> Array:
+        """That of the held equation, at the points inside."""
+        return self._held[0].capacity
 
     def coefficients(self, formulation: Formulation) -> list[Coefficients]:
         return list(map(formulation.at, self.quadratures))
@@ -93,6 +123,7 @@ class HeldSystem:
         guess: Load,
         allowed: Callable[[Array], Array | float],
         is_affine: bool,
+        variable: MixedVariable | None = None,
     ) -> Settled:
         """`loads` gives each stage's from the values; `allowed`, a column's error from its size.
 
@@ -102,7 +133,10 @@ class HeldSystem:
         relaxation = 2 * np.linalg.inv(np.eye(stages) + derivative / self.rate)
         keys, ends = list(guess), np.cumsum([each.size for each in guess.values()])
         mixer = Mixer(slice(0, ends[0], 1 + ends[0] // _JUDGED))
-        x, values, changes = np.concatenate([each.ravel() for each in guess.values()]), guess, []
+        first = guess | ({None: variable.iterate(guess[None])} if variable else {})
+        x, values, changes = np.concatenate([each.ravel() for each in first.values()]), guess, []
+        best: Settled | None = None
+        patience = _PATIENCE * (2 if variable else 1)
         for count in range(1, _MOST_ROUNDS + 1):
             rows = [
                 {key: load[key][k] for key in load}
@@ -119,23 +153,39 @@ class HeldSystem:
             changes.append(float((change / np.maximum(allowed(size), 1e-300)).max()))
             # The guess has no flux, and the stiff modes need one plain round.
             is_met = changes[-1] <= 1 and (count > 1 or not self.with_flux)
+            latest = Settled(
+                vectors.reshape(stages, columns, -1),
+                found,
+                count,
+                float(change.max()),
+                is_met,
+                values,
+            )
+            # The mixing may leap where a front passes a point, so the last round need not be best.
+            best = (
+                best if variable and best and not is_met and best.change < latest.change else latest
+            )
             if (
                 is_met
                 or not np.isfinite(changes[-1])
-                or (count > 7 and changes[-1] > changes[-6] / 2)
+                or count == _MOST_ROUNDS
+                or (count > patience + 2 and changes[-1] > changes[-1 - patience] / 2)
             ):
                 break
-            mixing = relaxation if count > 1 else np.eye(stages)
+            mixing = relaxation if count > 1 or variable else np.eye(stages)
             steps = [mixing @ (found[key] - values[key]).reshape(stages, -1) for key in keys]
+            if variable:
+                steps[0] *= variable.gain
             mixer.add(x, np.concatenate([each.ravel() for each in steps]))
             x = mixer.mixed()
             values = {
                 key: part.reshape(guess[key].shape)
                 for key, part in zip(keys, np.split(x, ends), strict=False)
             }
-        return Settled(
-            vectors.reshape(stages, columns, -1), found, count, float(change.max()), is_met
-        )
+            if variable:
+                values[None] = variable.levels(values[None])
+        assert best
+        return best._replace(rounds=count)
 
     def guess(self, stages: int, columns: int = 1) -> Load:
         """Zeros in the shape of the values."""

@@ -9,9 +9,11 @@ import numpy as np
 from apfos_core.arrays import Array
 from apfos_core.diagnostics.signals import Signals
 from apfos_core.engines.base import Job
+from apfos_core.evolution.crossing import Missed
+from apfos_core.evolution.enthalpy import Field
 from apfos_core.evolution.radau import radau_for
 from apfos_core.evolution.resolution import Resolution
-from apfos_core.evolution.stepping import Attempt, Field, Stepper, initial_field, reconstructed
+from apfos_core.evolution.stepping import Attempt, Stepper, initial_field
 from apfos_core.evolution.store import StepList
 from apfos_core.physics.heat import EnergyLedger
 from apfos_core.residuals.scheme import Formulation
@@ -24,6 +26,7 @@ _IN_TIME, _IN_SPACE, _IN_ITERATION = 0.5, 0.75, 0.03
 # Of the squared error, this share is spread evenly over time. The rest goes to the steps in turn,
 # about so many at first, so that a short one after a rough start may err by more.
 _EVEN, _EARLY_STEPS = 0.4, 3
+_FOR_MISSED = 0.1  # The share for the heat that one step misses in a band.
 _MOST_STRICTNESS = 100.0  # Or a φ that hardly varies would leave no room for round-off.
 _ROUGHEST = 0.1  # Of φ's size, however short the step.
 # A step's length changes by a factor between these, and aims this far below its allowance.
@@ -48,6 +51,8 @@ class Tally:
     sums: list[float] = field(default_factory=lambda: [0.0] * 4)
     amplifies: bool = False
     rejected: int = 0
+    #: The error of φ̂ from the heat that the steps so far have missed in bands.
+    missed: float = 0.0
     energy: EnergyLedger = field(default_factory=EnergyLedger)
 
 
@@ -116,17 +121,20 @@ class March:
             excess = (
                 attempt.error / (_IN_TIME * allowed or np.inf) if attempt.settled.is_met else np.inf
             )
+            if tally.size is not None and attempt.missed.change:
+                excess = max(excess, self._excess_of_missed(attempt.missed, base))
             if not excess <= 1:
                 tally.length, missed = (
                     length * self._factor(excess, length, missed),
                     (excess, length),
                 )
                 continue
-            steady, in_space = reconstructed(attempt.step, self._first), 0.0
+            steady, in_space = attempt.steady, 0.0
             if tally.size is not None:
                 limit = _IN_SPACE * allowed if refinements < _MOST_REFINEMENTS else np.inf
                 with self._abandonable():
-                    found = self._resolution.error(steady, attempt.step.stages[-1], limit)
+                    last = attempt.step.stages[-1]
+                    found = self._resolution.error(steady, last, limit, attempt.solves_steady)
                 if found is None:
                     refinements, tally.length = refinements + 1, length
                     continue
@@ -142,7 +150,7 @@ class March:
             tally.length = (
                 min(grown, length) if missed else max(grown, tally.length * (excess < 0.1))
             )
-            if tally.size is not None:
+            if tally.size is not None and not attempt.meets_band:
                 self._coarsen(
                     attempt, steady, in_space / (_IN_SPACE * allowed or 1), _IN_SPACE * base
                 )
@@ -207,6 +215,13 @@ class March:
         base = tally.tolerance * size
         return min(base * float(np.sqrt(share)), max(_ROUGHEST * own, base)), base
 
+    def _excess_of_missed(self, missed: Missed, base: float) -> float:
+        """Heat that a step misses is missing for the rest of the run, however short the step.
+
+        And unless it is small beside the band, φ might have come to rest in the band.
+        """
+        return missed.change / (_FOR_MISSED * min(base, missed.width) or np.inf)
+
     def _factor(self, excess: float, length: float, missed: tuple[float, float] | None) -> float:
         """On the step's length. After a rough start the order is low, as two misses show."""
         if not np.isfinite(excess):
@@ -232,11 +247,14 @@ class March:
 
     def _accept(self, attempt: Attempt, in_space: float) -> None:
         tally, step = self.tally, attempt.step
-        squares = (step.end - step.start) * np.square([attempt.error, in_space])
+        tally.missed = math.hypot(tally.missed, attempt.missed.change)
+        in_time = attempt.error + tally.missed
+        squares = (step.end - step.start) * np.square([in_time, in_space])
         tally.sums = (tally.sums + np.append(self._sums(attempt), squares)).tolist()
         if tally.size is not None:
             attempt.enter(tally.energy)
         self.steps.append(step)
+        self.stepper.accept(attempt)
         self._first, tally.time, tally.rejected = (
             step.stages[-1].phi_at,
             step.end,

@@ -26,6 +26,7 @@ from apfos_core.drivers.parametric import (
 )
 from apfos_core.engines.base import Engine, Estimate, Job
 from apfos_core.evolution.coupled import HeldSystem, Mismatch, Settled, added, stage_of
+from apfos_core.evolution.enthalpy import Field
 from apfos_core.evolution.models import Periodic, Step, Stepped
 from apfos_core.evolution.periodic import (
     Modulated,
@@ -37,7 +38,7 @@ from apfos_core.evolution.periodic import (
 )
 from apfos_core.evolution.radau import radau
 from apfos_core.evolution.spot_checks import examined, telling_steps
-from apfos_core.evolution.stepping import Field, Stepper, initial_field, paces
+from apfos_core.evolution.stepping import Stepper, initial_field, paces
 from apfos_core.evolution.store import StepList
 from apfos_core.evolution.transient import Transient, stepped
 from apfos_core.functions.base import Function, Values

@@ -49,11 +49,21 @@ class Radau:
         is evened out along the field. The polynomial's last term is then the better measure,
         or the one that the terms before lead one to expect.
         """
+        jump, terms = self._measures(stages, first, weights)
+        expected = terms[-2] * min(terms[-2] / (terms[-3] or 1), 1) / 3
+        return float(min(jump, max(terms[-1], expected)))
+
+    def error_at_kink(self, stages: Array, first: Array, weights: Array) -> float:
+        """The same for a φ with a kink in time. By where that lies, either measure may miss it."""
+        jump, terms = self._measures(stages, first, weights)
+        return float(max(jump, terms[-1]))
+
+    def _measures(self, stages: Array, first: Array, weights: Array) -> tuple[float, Array]:
+        """The error that the jump implies, and the size of each term of the polynomial."""
         count = len(self)
         jump = np.sqrt((self.basis(np.zeros(1))[0] @ stages - first) ** 2 @ weights)
         terms = np.sqrt((self._series @ stages) ** 2 @ weights / (2 * np.arange(count) + 1))
-        expected = terms[-2] * min(terms[-2] / (terms[-3] or 1), 1) / 3
-        return float(min(jump * np.sqrt(count / (4 * count**2 - 1)), max(terms[-1], expected)))
+        return float(jump * np.sqrt(count / (4 * count**2 - 1))), terms
 
 
 radau = cache(Radau)

@@ -51,12 +51,17 @@ class Resolution:
         is_smooth = find_layers(job.formulation).suit_one_basis
         self._per_residual, self._least = _UNCALIBRATED if is_smooth else np.inf, 0.0
 
-    def error(self, steady: Formulation, found: Temperature, allowed: float) -> float | None:
-        """Of a solution `found` for that equation, or None if it must be found more finely."""
+    def error(
+        self, steady: Formulation, found: Temperature, allowed: float, solves_it: bool = True
+    ) -> float | None:
+        """Of a solution `found` for that equation, or None if it must be found more finely.
+
+        Unless it `solves_it`, it is only like the solution, and their difference is no error.
+        """
         system = self.on.assemble(steady)
         inside = system.quadratures[0]
         gap = inside.norm(system.temperature.scaled_phi(inside) - found.scaled_phi(inside))
-        residual = system.residual
+        gap, residual = gap * solves_it, system.residual
         indicated = self._per_residual * residual if residual else 0.0
         enough = np.inf if is_late() else max(allowed, 3 * self._least)
         if indicated + gap <= enough:

@@ -1,12 +1,14 @@
 """The one place that tells a steady problem from a transient and from a periodic one."""
 
 from functools import partial
+from itertools import count
 
 from apfos_core.backend import Backend
 from apfos_core.drivers.controller import adapt, candidates
 from apfos_core.engines.base import Engine, Estimate, Job
+from apfos_core.evolution.continuation import solve_with_continuation
 from apfos_core.evolution.periodic import solve_periodic
-from apfos_core.evolution.store import StepJournal
+from apfos_core.evolution.store import STATED, StepJournal
 from apfos_core.evolution.transformed import solve_with_transform
 from apfos_core.evolution.transient import Transient
 from apfos_core.residuals.catalogue import is_built_in
@@ -29,18 +31,18 @@ def solve_problem(
     equation, kinds = job.formulation.equation, candidates(job, model, basis)
     if not equation.is_nonlinear or equation.frequency or kinds[0].is_nonlinear:
         return solve_job(job, kinds, journal, earlier)
+    if not is_built_in(job.formulation.scheme):
+        return solve_job(job, kinds, journal, earlier)
+    numbers = count()
 
-    def solve(kept: StepJournal | None, own: Job) -> Estimate:
-        able = kinds if own is job else candidates(own, model, basis)
-        kept = kept and kept.of_unknown("phi" if own is job else "potential")
+    def solve(own: Job) -> Estimate:
+        name, is_stated = f"solve {next(numbers)}", own.formulation is job.formulation
+        able = kinds if is_stated else candidates(own, model, basis)
+        kept = journal and journal.for_solve(STATED if is_stated else name)
         return solve_job(own, able, kept, earlier)
 
-    if not (
-        is_built_in(job.formulation.scheme) and any(e.variables for e in equation.conductivities)
-    ):
-        return solve(journal, job)
     with time_limit(job.goal.seconds):
-        return solve_with_transform(job, partial(solve, journal), partial(solve, None))
+        return solve_with_continuation(job, partial(solve_with_transform, solve=solve))
 
 
 def solve_job(

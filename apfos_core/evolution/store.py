@@ -20,6 +20,8 @@ from apfos_core.support.resuming import require_resumable
 
 #: Marks the steps among a result's arrays.
 STEP = "step."
+#: The name of a solve of the equation as it is stated.
+STATED = "stated"
 _FORMAT = 1  # Of the checkpoint; an older one must still open.
 _TABLES = (
     "CREATE TABLE IF NOT EXISTS steps (number INTEGER PRIMARY KEY, finish REAL, packet BLOB);"
@@ -114,14 +116,15 @@ class StepJournal:
     path: Path
     mark: str
     resume: bool = False
-    #: What the steps hold: "phi", or Kirchhoff's "potential".
-    unknown: str = "phi"
+    #: Which of a run's solves the steps belong to, where a band in φ calls for several.
+    solve: str = STATED
 
-    def of_unknown(self, unknown: str) -> "StepJournal":
-        """For a run with that unknown, which starts afresh if the saved steps hold another."""
+    def for_solve(self, solve: str) -> "StepJournal | None":
+        """For one of a run's solves. Those that lead up to the saved one are made again unsaved."""
         saved = self.record() if self.resume else None
-        resume = bool(saved and saved.get("unknown", "phi") == unknown)
-        return replace(self, resume=resume, unknown=unknown)
+        if saved and not saved["finished"] and saved.get("solve", STATED) != solve:
+            return None
+        return replace(self, resume=bool(saved and not saved["finished"]), solve=solve)
 
     def require_usable(self) -> None:
         record = self.record() if self.path.exists() else None
@@ -160,7 +163,7 @@ class StepJournal:
         """Its last step, in place of any later ones. A failure only warns, and the run goes on."""
         number = len(steps.ends) - 1
         record = record | {"apfos_checkpoint": _FORMAT, "mark": self.mark, "finished": finished}
-        record["unknown"] = self.unknown
+        record["solve"] = self.solve
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with closing(sqlite3.connect(self.path)) as database, database:

@@ -45,19 +45,20 @@ _WORTH_AGAIN = Status.CONVERGED, Status.NO_STEADY_STATE, Status.BREAKDOWN
 _GRAZING = 1e-6  # A field that meets a wall at a smaller angle lies in it.
 
 
-def solve_with_transform(job: Job, solve: Solve, solve_again: Solve) -> Estimate:
+def solve_with_transform(job: Job, solve: Solve) -> Estimate:
     """Solve for Θ if a conductivity has a sharp band within the range of φ, and else for φ.
 
-    The range is first foreseen, and then taken from the solution. `solve` makes the first solve,
-    which may carry on from a checkpoint, and `solve_again` makes any later one.
+    The range is first foreseen, and then taken from the solution.
     """
+    if not any(each.variables for each in job.formulation.equation.conductivities):
+        return solve(job)
     usual = expected_range(job.formulation)
     if not _banded(job.formulation.equation, usual):
         found = solve(job)
         is_final = found.status in (Status.MAX_SECONDS, Status.INTERRUPTED)
         if is_final or not may_have_bands(job.formulation):
             return found
-        usual, solve = range_of(found.temperature), solve_again
+        usual = range_of(found.temperature)
         if not _banded(job.formulation.equation, usual):
             return found
     transform = _Transform(job, usual)
@@ -65,7 +66,7 @@ def solve_with_transform(job: Job, solve: Solve, solve_again: Solve) -> Estimate
     for _ in range(_MOST_SOLVES - 1):
         if found.status not in _WORTH_AGAIN or not transform.adjust(found):
             break
-        found = solve_again(transform.job)
+        found = solve(transform.job)
     return transform.read(found)
 
 

@@ -1,6 +1,6 @@
 """A function given as text, with exact derivatives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from apfos_core.arrays import Array, Derivative
@@ -38,6 +38,14 @@ class Formula(Function):
     def structure(self, held: Mapping[int, float] | None = None) -> list[Ridge]:
         """`held` gives values to the coordinates that do not vary."""
         return ridges_of(self._trees[()], held or {})
+
+    def rewritten(self, rule: Callable[[Tree], Tree]) -> "Formula":
+        """With the tree that the rule makes of its own. In another process it is as stated."""
+        if (tree := rule(self._trees[()])) == self._trees[()]:
+            return self
+        changed = object.__new__(Formula)
+        vars(changed).update(vars(self), _trees={(): tree}, _slopes=[{} for _ in self._slopes])
+        return changed
 
     @property
     def factor_axes(self) -> list[frozenset[int]]:

@@ -22,8 +22,6 @@ import numpy as np
 
 from apfos_core.arrays import Array
 from apfos_core.functions.base import Function, require_positive
-from apfos_core.geometries.base import Axis
-from apfos_core.geometries.polynomials import axis_rule
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.physics.equation import Anisotropy, Dirichlet, HeatEquation, Neumann, Robin
 from apfos_core.physics.expression import (
@@ -37,9 +35,6 @@ from apfos_core.physics.expression import (
     total,
 )
 from apfos_core.physics.scales import Scales
-
-# Gauss's rule for a capacity over φ. It is exact for any power up to the eleventh.
-_NODES_IN_PHI = 6
 
 
 class WallData(NamedTuple):
@@ -104,21 +99,6 @@ class Coefficients:
         assert self.equation.end
         return self.capacity / self.equation.end * PHI.d(self.dimension)
 
-    def mean_capacity(self, first: Array, second: Array) -> Array:
-        """The same between two values of φ̂, whose difference it turns into the heat stored."""
-        function, scales = self.equation.capacity, self.scales
-        assert function
-        if "phi" not in function.variables:
-            return self.capacity
-        state, total = self.equation.state, np.zeros(len(first))
-        assert state
-        for share, weight in zip(*axis_rule(Axis.BOUNDED, _NODES_IN_PHI), strict=True):
-            phi = scales.offset + scales.temperature * (first + share * (second - first))
-            total += weight * function(
-                self.points, known=self.known | {"phi": phi.clip(*state.bounds)}
-            )
-        return total * (scales.length**2 / scales.conductivity)
-
     @property
     def pace(self) -> Array | float:
         """∂φ/∂t at the state, in the user's units."""
@@ -132,6 +112,8 @@ class Coefficients:
     @cached_property
     def _capacity(self) -> Array:
         assert self.equation.capacity
+        if (inertia := self.equation.inertia) and inertia.capacity:
+            return inertia.capacity(self.quadrature)
         return self._positive("capacity", self.equation.capacity)
 
     @cached_property
@@ -150,7 +132,8 @@ class Coefficients:
     def _state_rate(self) -> Array | float:
         """The reaction that acts on φ's distance from the state."""
         equation, rate = self.equation, -self._slope(self.equation.source)
-        if equation.inertia and equation.capacity and not equation.is_wave:
+        inertia = equation.inertia
+        if inertia and not inertia.capacity and equation.capacity and not equation.is_wave:
             return rate + self._slope(equation.capacity) * self.pace
         return rate
 

@@ -10,7 +10,7 @@ a driver states ∂φ/∂t in terms of φ, which leaves a steady equation with a
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -82,10 +82,14 @@ class State(ABC):
 
 
 class Inertia(NamedTuple):
-    """∂φ/∂t = `rate` φ + `lag`, which gives its values at any points."""
+    """∂φ/∂t = `rate` φ + `lag`, which gives its values at any points.
+
+    If a `capacity` is given in the same way, it stands in for the equation's own.
+    """
 
     rate: float
     lag: Callable[[Quadrature], Array] | None = None
+    capacity: Callable[[Quadrature], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -144,6 +148,16 @@ class HeatEquation:
         boundary = {face: type(each)(**changed(each)) for face, each in self.boundary.items()}
         time = float(values.get(TIME, self.time))
         return replace(self, **changed(self), boundary=boundary, time=time)
+
+    def with_functions(self, changed: Mapping[Function, Function]) -> Self:
+        """With other functions in place of some of its own."""
+
+        def parts(holder: object) -> dict[str, Any]:
+            own = vars(holder).items()
+            return {key: changed.get(each, each) for key, each in own if isinstance(each, Function)}
+
+        boundary = {face: type(each)(**parts(each)) for face, each in self.boundary.items()}
+        return replace(self, **parts(self), boundary=boundary)
 
     @property
     def parts(self) -> list[Function]:

@@ -12,8 +12,11 @@ from apfos_core.physics.equation import Anisotropy, Dirichlet, HeatEquation, Neu
 from apfos_core.physics.scales import Scales
 from apfos_core.support.messages import InputError
 
-# Uniform values of φ to try, a factor of two apart, in any unit from kelvin to joules.
-_LADDER: Array = np.exp2(np.arange(-70.0, 71))
+# Uniform values of φ are tried a factor of two apart. They reach so many octaves beyond the walls'
+# level, the initial one, and one itself. The last serves for any unit from kelvin to joules.
+_OCTAVES = 70
+# If none of those balances, they reach so far.
+_MOST_OCTAVES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +42,29 @@ class Guess(State):
 def first_guess(equation: HeatEquation, initial: Function | None = None) -> Guess:
     """The least uniform φ at which the domain as a whole loses the heat that it gains."""
     lumped = _Lumped(equation)
-    levels = np.concatenate([_LADDER, -_LADDER[::-1]])
-    if initial:
-        levels = np.append(initial(lumped.inside.points).mean(), levels)
-    gains = lumped.gains(levels)
+    start = initial(lumped.inside.points) if initial else np.zeros(1)
+    known = np.log2([each for each in (abs(lumped.wall_level), np.abs(start).max(), 1) if each])
+    for reach in (_OCTAVES, _MOST_OCTAVES):
+        ladder = np.exp2(np.arange(np.round(known.min()) - reach, known.max() + reach + 0.5))
+        levels = np.concatenate([[start.mean()] * bool(initial), ladder, -ladder[::-1]])
+        gains = lumped.gains(levels)
+        stable = np.flatnonzero((gains[:-1] > 0) & (gains[1:] <= 0) & (np.diff(levels) > 0))
+        if len(stable) or len(known) > 1:
+            break
     valid = np.isfinite(gains)
     if not valid.any():
         lumped.explain()
     # If nothing balances, a start at the walls' level, or well below the nearest miss, is safest.
-    nearest = levels[
-        np.where(valid & (levels > 0), np.abs(gains) / levels.clip(_LADDER[0]), np.inf).argmin()
-    ]
-    usual = abs(lumped.wall_level) or (nearest / 8 if _LADDER[0] < nearest < _LADDER[-1] else 1)
-    distance = np.abs(np.log(np.abs(levels).clip(_LADDER[0]) / usual)) + 1e3 * (levels < 0)
+    misses = np.where(valid & (levels > 0), np.abs(gains), np.inf)
+    best = int((misses / levels.clip(ladder[0])).argmin())
+    # A gain that levels off is least against φ at the far end, which says nothing.
+    nearest = levels[best if np.isfinite(misses[best + 1 :][:1]).any() else misses.argmin()]
+    usual = abs(lumped.wall_level) or (nearest / 8 if ladder[0] < nearest < ladder[-1] else 1)
+    distance = np.abs(np.log(np.abs(levels).clip(ladder[0]) / usual)) + 1e3 * (levels < 0)
     chosen = int(np.where(valid, distance, np.inf).argmin())
-    stable = np.flatnonzero((gains[:-1] > 0) & (gains[1:] <= 0) & (np.diff(levels) > 0))
     if initial and valid[0]:
         chosen = 0
-    elif len(stable) and abs(levels[stable[0]]) > _LADDER[0]:
+    elif len(stable) and abs(levels[stable[0]]) > ladder[0]:
         chosen = stable[0] + 1
     level = float(levels[chosen])
     low, high = (lumped.edge(level, levels[~valid], side) for side in (-1, 1))

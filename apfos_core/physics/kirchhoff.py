@@ -164,11 +164,11 @@ class Potential:
         nodes, jumps = self.table.cuts[0], self.jumps
         if in_theta:
             nodes, jumps = self.theta(nodes), self.theta(jumps)
-        curve = _Curve(of.label, (*of.coordinates, "_of"), derivatives, nodes, jumps)
+        curve = _TableCurve(of.label, (*of.coordinates, "_of"), derivatives, nodes, jumps)
         return Composite(curve, [of], of.coordinates)
 
 
-class _Curve(Function, Ridge):
+class _TableCurve(Function, Ridge):
     """A function of its last coordinate, given with its `derivatives`, which is its own ridge."""
 
     def __init__(

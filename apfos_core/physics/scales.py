@@ -65,8 +65,10 @@ def measure_scales(equation: HeatEquation) -> Scales:
         conductance += (
             capacity * length / 10 * (1 / equation.end if equation.end else equation.frequency)
         )
-    temperature = max(spread, float(heating / conductance)) or 1.0
     offset = float(walls.min()) + spread
+    # With nothing to move φ, only a nonlinear equation has a unit of its own.
+    unit = abs(offset) * equation.is_nonlinear or 1.0
+    temperature = max(spread, float(heating / conductance)) or unit
     return Scales(length, conductivity, field_scale(equation.field, inside), temperature, offset)
 
 

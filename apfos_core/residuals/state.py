@@ -22,13 +22,14 @@ class Computed(State):
     """The `temperature`, kept within `bounds` and at each point near an `earlier` state.
 
     A limit at each point, unlike one damping factor, lets no stray undershoot hold up all the rest.
-    `reach` is the change that is allowed even where φ is small.
+    `reach` is the change that is allowed even where φ is small, and `longest` is the most that is.
     """
 
     temperature: Temperature
     bounds: tuple[float, float]
     earlier: State | None = None
     reach: float = 0.0
+    longest: float = np.inf
 
     @classmethod
     def of(cls, temperature: Temperature, guess: Guess, margin: float) -> Self:
@@ -63,7 +64,7 @@ class Computed(State):
         limited = wanted = self.temperature.phi_at(quadrature)
         if self.earlier:
             before = self.earlier.phi(quadrature)
-            step = 2 * np.maximum(np.abs(before), self.reach)
+            step = np.minimum(2 * np.maximum(np.abs(before), self.reach), self.longest)
             down, up = (
                 np.minimum(step, _TOWARDS_EDGE * room) for room in (before - low, high - before)
             )

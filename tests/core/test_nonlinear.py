@@ -71,6 +71,35 @@ def test_bratus_problem_has_its_lower_branch_and_none_beyond_the_fold():
     assert beyond.error_estimate > 1
 
 
+def test_beside_the_fold_the_slow_steps_still_to_come_are_counted():
+    """Each step there is about half of the one before, so the last is less than what is left."""
+    theta = brentq(lambda t: t - np.sqrt(2 * 3.5138) * np.cosh(t / 4), 0, 4.7987)
+    exact = lambda x, z: -2 * np.log(np.cosh((x - 0.5) * theta / 2) / np.cosh(theta / 4))  # noqa: E731
+    solution = solve_to(bratu(3.5138), 1e-2)
+    assert error_against(exact, solution) < 1.2 * solution.error_estimate
+
+
+def test_a_conductivity_that_falls_with_phi_starts_low_enough():
+    problem = slab({"conductivity": "exp(-phi)", "source": 7.9}, {"value": 0}, {"value": 0})
+    solution = solve_to(problem, 1e-4)
+    assert error_against(lambda x, z: -np.log(1 - 3.95 * x * (1 - x)), solution) < 1e-4
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+@pytest.mark.parametrize("guess", [{}, {"initial.value": 0}])
+def test_a_steady_state_does_not_depend_on_the_unit_of_phi(unit, guess):
+    scaled = bratu(3).updated({"equation.source": f"3*{unit}*exp(phi/{unit})", **guess})
+    usual = solve_to(bratu(3), 1e-6)([0.4, 0.5])
+    assert solve_to(scaled, 1e-6)([0.4, 0.5]) / unit == pytest.approx(usual, rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_a_transient_does_not_depend_on_the_unit_of_phi(unit):
+    sink = {"source": f"-{unit}*(phi/{unit})^1.5"}
+    problem = slab(sink, {"inflow": 0}, {"inflow": 0}, initial={"value": unit}, time={"end": 2})
+    assert solve_to(problem, 1e-4)([0.4, 0.5], t=2) / unit == pytest.approx(1 / 4, rel=1e-3)
+
+
 def test_a_radiative_collapse_is_named():
     """Losses of 30 outdo what a wall at φ = 1 can conduct in before φ reaches zero."""
     equation = {"conductivity": "phi^2.5", "source": "-30/sqrt(phi)"}

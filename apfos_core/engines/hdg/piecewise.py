@@ -98,7 +98,8 @@ class PiecewisePolynomial(VectorModel):
         local = quadrature.remembered(
             "local", charts, partial(charts.to_local, reference, elements)
         )
-        return elements, reference, local
+        # Another mesh of the same size may have displaced the runs since that was remembered.
+        return elements, reference, local.reshape(reference.shape)
 
     def _phi(self, quadrature: Quadrature) -> Array:
         elements, _, local = self._placed(quadrature)
@@ -109,6 +110,7 @@ class PiecewisePolynomial(VectorModel):
         charts, (elements, reference, local) = self.charts, self._placed(quadrature)
         bends, series = charts.bends[elements], self.series[elements]
         shear = quadrature.remembered("shear", charts, partial(bends.shear, reference))
+        shear = shear.reshape(*reference.shape, 2)
         table = monomials(local, self.degree)
         values = table @ transposed(series)
         values[..., 1:] += times(shear, values[..., 1:])
