@@ -79,12 +79,21 @@ def gradient():
             {"chi": 1 + np.sin(np.linspace(0, 3, 100)) / 2},
         ),
     }
-    row("Parameters", "Backend", "A solve", "Forward", "Backward", "Against differences")
+    row(
+        "Parameters",
+        "Backend",
+        "A solve",
+        "First backward",
+        "Forward",
+        "Backward",
+        "Estimated error",
+        "Against differences",
+    )
     for backend in ("torch", "tensorflow"):
         for kind, (settings, values) in kinds.items():
             problem = apfos.example("fit").updated(settings | {"solver.backend": backend})
             function = apfos.differentiable(problem, random.uniform(size=(50, 2)))
-            _gradient(backend, function, values)
+            first = _gradient(backend, function, values)[1]
             forward, backward, slopes = _gradient(backend, function, values)
             step = {
                 name: 1e-5 * random.normal(size=np.shape(each)) for name, each in values.items()
@@ -98,7 +107,8 @@ def gradient():
             row(
                 kind,
                 backend,
-                *(f"{each:.2f} s" for each in (solve, forward, backward)),
+                *(f"{each:.2f} s" for each in (solve, first, forward, backward)),
+                f"{max(function.derivative_errors.values()):.0e}",
                 f"{abs(gap):.0e}",
             )
 
