@@ -29,12 +29,12 @@ from apfos_core.physics.equation import probes_of
 from apfos_core.residuals.sensitivity import profiles_of
 from apfos_core.residuals.temperature import Temperature
 from apfos_core.support.clock import is_late, time_limit
-from apfos_core.support.messages import InputError, quietly
+from apfos_core.support.messages import InputError, NumericalError, quietly
 from apfos_core.support.outcome import Goal, Status
 
 #: A derivative passes with an estimated error of this many times the tolerance.
 LEEWAY = 3.0
-_MOST_REFINEMENTS = 5
+_MOST_REFINEMENTS = 5  # One or two mostly do, and so many reach the finest error.
 # Each lowers the error of φ by between these factors, but no engine's estimate means much below
 # the last figure.
 _LEAST_GAIN, _MOST_GAIN, _FINEST = 10.0, 100.0, 1e-11
@@ -175,13 +175,13 @@ class _Level:
         else:
             aim = max(aim, self.model.tolerance / _MOST_GAIN)
         start = state_of(self.trial.temperature)
-        with suppress(InputError):
+        with suppress(InputError, NumericalError):
             return self.on(self.model.refined(self._moved, max(aim, _FINEST), seconds, start))
         return None
 
     def on(self, model: Parametric) -> "_Level | None":
         """The level of another model at the same values, unless that model fails there."""
-        with suppress(InputError):
+        with suppress(InputError, NumericalError):
             trial = model.solve(self._values, state_of(self.trial.temperature))
             if trial.error <= max(self._allowed, LEEWAY * self.trial.error):
                 return _Level(model, trial, self._values, self._allowed)
@@ -254,7 +254,7 @@ class _Level:
                 trial = self.model.solve({**self._values, **own}, state_of(self.trial.temperature))
                 difference += weight * self._changes(trial, own)[0][0]
                 error = max(error, trial.error)
-        except InputError:
+        except (InputError, NumericalError):
             return modest
         if (roughness := _norm(difference) / self._sizes[index]) <= self._allowed / 2:
             self._unbounded[index] = roughness
@@ -268,7 +268,7 @@ class _Level:
             name: self._values[name] + step * direction
             for (name, direction), step in zip(self._directions.items(), steps, strict=True)
         }
-        with suppress(InputError), np.errstate(all="ignore"):
+        with suppress(InputError, NumericalError), np.errstate(all="ignore"):
             trial = self.model.solve(moved, state_of(self.trial.temperature))
             phi = self._sampled(trial.temperature)
             foreseen = steps @ np.array([each.sum(axis=0) for each in self.changes])
