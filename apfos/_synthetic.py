@@ -123,7 +123,8 @@ class Truth:
             key: getattr(self.problem.solver, key) for key in ("backend", "device", "max_seconds")
         }
         phi = solve(
-            self.problem.updated({"solver": kept | {"tolerance": tolerance}}), progress=progress
+            self.problem.updated({"solver": kept | {"tolerance": tolerance}, "outputs": None}),
+            progress=progress,
         )
         if phi.status != "converged":
             warn(f"the synthetic values have an error of their own, {phi.error_estimate:.0e}")

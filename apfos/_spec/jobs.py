@@ -149,6 +149,7 @@ class StudySettings(Section):
     job: Literal["solve", "identify"] | None = None
     repeats: Count = 1
     seed: Seed | None = None
+    keep_solutions: bool = False
     sweep: Annotated[
         dict[str, list[Any]],
         BeforeValidator(_dotted, json_schema_input_type=dict[str, list[Any] | dict[str, Any]]),

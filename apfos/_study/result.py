@@ -24,6 +24,7 @@ _FILES = (
     "summary.png",
     "estimates.csv",
     "accuracy.csv",
+    "strike_points.csv",
 )
 
 
@@ -31,7 +32,8 @@ class Study:
     """`runs` has a row for each run, and `summary` one for each combination of the swept values.
 
     `reused` counts the runs that were taken from an earlier study's folder. With `fit.unknowns`,
-    `estimates` has each run's, and `accuracy` their bias, spread, bound and coverage.
+    `estimates` has each run's, and `accuracy` their bias, spread, bound and coverage. In a
+    divertor, `strike_points` has a row for each run and strike point.
     """
 
     def __init__(
@@ -42,9 +44,11 @@ class Study:
         plot: Callable[[], "Figure"],
         estimates: pd.DataFrame | None = None,
         accuracy: pd.DataFrame | None = None,
+        strike_points: pd.DataFrame | None = None,
     ) -> None:
-        self.estimates, self.accuracy = (
-            pd.DataFrame() if each is None else each for each in (estimates, accuracy)
+        self.estimates, self.accuracy, self.strike_points = (
+            pd.DataFrame() if each is None else each
+            for each in (estimates, accuracy, strike_points)
         )
         self.runs, self.summary, self.reused, self._plot = runs, summary, reused, plot
 
@@ -62,6 +66,8 @@ class Study:
                 f"{name}.csv": as_csv(getattr(self, name)).encode()
                 for name in ("estimates", "accuracy")
             }
+        if len(self.strike_points):
+            files["strike_points.csv"] = as_csv(self.strike_points).encode()
         marker = {} if (directory / JOURNAL).exists() else {JOURNAL: b""}
         try:
             write_files(directory, marker | files | {"summary.png": png(self.plot())})

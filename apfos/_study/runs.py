@@ -1,7 +1,9 @@
 """What a worker does for one run of a study."""
 
+import tempfile
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import cast
 
 from apfos._identify import fit_request, identify, likelihood_fit, report, with_unknowns
@@ -22,10 +24,10 @@ from apfos_inverse.observations import Measurements
 from apfos_inverse.repeated import RepeatedFit
 from apfos_inverse.transport.posterior import least_deviations
 from apfos_inverse.transport.predictions import Instruments
-from apfos_studies.journal import Row
+from apfos_studies.journal import SOLUTION, Row
 
 # A run on shared solves has none of these, so no run of a synthetic fit shows them.
-_NOT_SHARED = ("error_estimate", "unknowns", "E1", "E2", "Einf")
+_NOT_SHARED = ("error_estimate", "unknowns", "E1", "E2", "Einf", "outputs", "strike_points")
 _COPIED = ("status", "error_estimate", "seconds", "unknowns", "iterations", "reduced_chi_squared")
 
 
@@ -46,14 +48,14 @@ class Seeds:
         return table.synthetic.seed
 
 
-def solve_run(packed: PackedProblem, seeds: Seeds) -> Row:
+def solve_run(packed: PackedProblem, seeds: Seeds, keep: bool = False) -> Row:
     with packed.opened() as problem, quietly():
-        return _figures(solve(seeds.of(problem)))
+        return _figures(solve(seeds.of(problem)), keep)
 
 
-def identify_run(packed: PackedProblem, seeds: Seeds) -> Row:
+def identify_run(packed: PackedProblem, seeds: Seeds, keep: bool = False) -> Row:
     with packed.opened() as problem, quietly():
-        return _figures(identify(seeds.of(problem)))
+        return _figures(identify(seeds.of(problem)), keep)
 
 
 class Repeats:
@@ -149,14 +151,21 @@ def repeat_run(seeds: Seeds, repeats: Repeats | UnknownsRepeats) -> Row:
     return repeats.run(seeds)
 
 
-def _figures(solution: Solution) -> Row:
-    return _row(solution.summary, solution._temperature.epsilon)
+def _figures(solution: Solution, keep: bool = False) -> Row:
+    """A solution to `keep` travels as its files, since a worker may have a disk of its own."""
+    row = _row(solution.summary, solution._temperature.epsilon)
+    if keep:
+        with tempfile.TemporaryDirectory() as folder:
+            solution.save(folder)
+            row[SOLUTION] = {each.name: each.read_bytes() for each in Path(folder).iterdir()}
+    return row
 
 
 def _row(summary: Row, epsilon: float | None) -> Row:
     row: Row = {name: summary[name] for name in _COPIED if name in summary} | summary.get(
         "errors", {}
     )
+    row |= {name: summary[name] for name in ("outputs", "strike_points") if name in summary}
     if "estimates" in summary:
         row["estimates"] = summary["estimates"]
     elif "verdict" in summary:

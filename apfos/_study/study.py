@@ -23,15 +23,18 @@ from apfos_core.support.messages import InputError, warn
 from apfos_core.support.outcome import Progress, silent
 from apfos_studies.cluster import Cluster
 from apfos_studies.estimates import accuracy_columns, accuracy_table, estimates_table
-from apfos_studies.journal import FAILED, Journal, Row
-from apfos_studies.plot import plot_study
+from apfos_studies.journal import FAILED, SOLUTION, Journal, Row
+from apfos_studies.outputs import output_columns, strike_points_table
+from apfos_studies.plot import plot_outputs, plot_study
 from apfos_studies.running import Task, failure, run_tasks
 from apfos_studies.summary import summarise
 from apfos_studies.sweep import Combination, combinations
 
 _MOST_RUNS = 10**6  # More is a slip, and would exhaust memory.
 _NOISE_SEED = "observations.synthetic.seed"
-_TEXT_COLUMNS = ("status", "verdict", "warnings", "reason")
+_TEXT_COLUMNS = ("status", "verdict", "warnings", "reason", SOLUTION)
+# These keys of a row hold no single figure, and so are no columns as they stand.
+_COMPOUND = ["bad_input", "estimates", "outputs", "strike_points"]
 
 
 def study(
@@ -58,6 +61,9 @@ def study(
     """
     problem = problem if isinstance(problem, Problem) else load(problem)
     table, cluster = _checked(problem.study), Cluster(client, scheduler, workers)
+    if table.keep_solutions and out is None:
+        advice = "it needs a folder to keep them in; give --out DIR, or out="
+        raise BadKeyError(advice, "study", "keep_solutions")
     journal = open_journal(out)
     synthetic = problem.observations.synthetic if problem.observations else None
     own_seed = synthetic.seed if synthetic else problem.solver.seed
@@ -67,7 +73,7 @@ def study(
     for combination in combinations(table.sweep, table.repeats, seed):
         labels = {key: _cell(value) for key, value in combination.settings.items()}
         try:
-            work: Sequence[Task | Row] = _tasks(problem, table.job, combination)
+            work: Sequence[Task | Row] = _tasks(problem, table, combination)
         except InputError as error:
             work = [failure(error)] * table.repeats
         for repeat, (seed, each) in enumerate(zip(combination.seeds, work, strict=True)):
@@ -86,7 +92,14 @@ def study(
     accuracy = accuracy_table(estimates, keys)
     summary = summarise(frame, keys).join(accuracy_columns(accuracy))
     estimates, accuracy = (each.drop(columns="combination") for each in (estimates, accuracy))
-    result = Study(frame, summary, reused, lambda: plot_study(summary, keys), estimates, accuracy)
+    outputs, names = output_columns(rows, [*frame, *summary])
+    means = outputs.groupby((frame["repeat"] == 0).cumsum() - 1).mean()
+    frame, summary = _inserted(frame, outputs, "status"), _inserted(summary, means, "failed")
+    plot = (
+        partial(plot_outputs, summary, keys, names) if names else partial(plot_study, summary, keys)
+    )
+    strikes = strike_points_table(rows, keys)
+    result = Study(frame, summary, reused, plot, estimates, accuracy, strikes)
     if out is not None:
         result.save(out)
     return result
@@ -109,12 +122,17 @@ def report_failures(rows: list[Row]) -> None:
 
 
 def as_frame(rows: list[Row], labels: list[str]) -> pd.DataFrame:
-    frame = pd.DataFrame(rows).drop(columns=["bad_input", "estimates"], errors="ignore")
+    frame = pd.DataFrame(rows).drop(columns=_COMPOUND, errors="ignore")
     figures = [name for name in frame.columns if name not in (*labels, *_TEXT_COLUMNS)]
     texts = [name for name in _TEXT_COLUMNS if name in frame]
     frame[figures] = frame[figures].apply(pd.to_numeric)
     first = [name for name in texts if name in _TEXT_COLUMNS[:2]]
     return frame[[*labels, *first, *figures, *texts[len(first) :]]]
+
+
+def _inserted(table: pd.DataFrame, columns: pd.DataFrame, after: str) -> pd.DataFrame:
+    place = list(table).index(after) + 1
+    return pd.concat([table.iloc[:, :place], columns, table.iloc[:, place:]], axis=1)
 
 
 def _checked(table: StudySettings | None) -> StudySettings:
@@ -127,19 +145,26 @@ def _checked(table: StudySettings | None) -> StudySettings:
     return table
 
 
-def _tasks(base: Problem, job: str | None, combination: Combination) -> list[Task]:
+def _tasks(base: Problem, table: StudySettings, combination: Combination) -> list[Task]:
     problem = base.updated({"study": None, **combination.settings})
     packed, observations = PackedProblem(problem), problem.observations
-    job = job or ("identify" if observations else "solve")
+    job, keep = table.job or ("identify" if observations else "solve"), table.keep_solutions
     draws = job == "identify" and observations is not None and observations.synthetic is not None
     seeded = ("solver.seed", _NOISE_SEED) if draws else ("solver.seed",)
     keys = tuple(key for key in seeded if key not in combination.settings)
     seeds = [runs.Seeds(seed, keys) for seed in combination.seeds]
     if not draws:
         run = runs.solve_run if job == "solve" else runs.identify_run
+        kept = ["kept"] * keep
         return [
-            Task(packed.key(job, each.seed, keys), partial(run, packed, each)) for each in seeds
+            Task(packed.key(job, each.seed, keys, *kept), partial(run, packed, each, keep))
+            for each in seeds
         ]
+    if keep:
+        advice = "fits of synthetic data share their solves, and have none to keep; remove it"
+        raise BadKeyError(advice, "study", "keep_solutions")
+    if problem.outputs:
+        warn("a study of synthetic data has no columns for the outputs")
     prepare = partial(
         runs.UnknownsRepeats if problem.fit.unknowns or problem.time else runs.Repeats,
         packed,

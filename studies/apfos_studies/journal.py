@@ -5,11 +5,14 @@ import os
 from pathlib import Path
 from typing import Any
 
+from apfos_core.support.atomic import write_files
 from apfos_core.support.messages import InputError
 
 Row = dict[str, Any]
 JOURNAL = "journal.jsonl"
 FAILED = "failed"
+#: A row may bring the files of a result under this key. It is stored with their folder's path.
+SOLUTION = "solution"
 _FORMAT = 1  # An older one must still open.
 
 
@@ -26,6 +29,16 @@ class Journal:
             self._read(self._path)
 
     def add(self, key: str, row: Row) -> None:
+        if self._path and SOLUTION in row:
+            folder = Path("solutions", key)
+            try:
+                write_files(self._path.parent / folder, row[SOLUTION])
+            except OSError as error:
+                raise InputError(
+                    f"{self._path.parent / folder}: cannot keep a solution: {error}; mend that and "
+                    "run again"
+                ) from None
+            row = row | {SOLUTION: folder.as_posix()}
         # The line break comes first, to end any line that a kill has torn.
         line = "\n" + json.dumps({"apfos_journal": _FORMAT, "key": key, "row": row})
         self.rows[key] = json.loads(line)["row"]
@@ -56,5 +69,7 @@ class Journal:
                 raise InputError(
                     f"{path}: it is no journal of this version of apfos; upgrade, or move it"
                 )
-            if {"key", "row"} <= entry.keys() and entry["row"].get("status") != FAILED:
+            is_done = {"key", "row"} <= entry.keys() and entry["row"].get("status") != FAILED
+            # A run whose kept solution has been deleted is done again.
+            if is_done and (path.parent / entry["row"].get(SOLUTION, "")).is_dir():
                 self.rows[entry["key"]] = entry["row"]
