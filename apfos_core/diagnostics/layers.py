@@ -15,7 +15,9 @@ from apfos_core.diagnostics.walls import corner_jumps
 from apfos_core.fields.magnetic import FluxFunctionField
 from apfos_core.functions.base import Function, GridValues, Ridge
 from apfos_core.geometries.base import Geometry
-from apfos_core.geometries.quadrature import PROBES, scattered
+from apfos_core.geometries.box import BoxGeometry
+from apfos_core.geometries.polar import AnnulusGeometry
+from apfos_core.geometries.quadrature import PROBES, outermost_points, scattered
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.support.messages import InputError
 
@@ -162,7 +164,7 @@ def _contours(
         if ridge.seam and not survey.jumps(function, division.place):
             kind = "seam"
         thickness = survey.thickness(division)
-        if kind == "steep" and thickness > BROAD:
+        if kind == "steep" and (thickness > BROAD or survey.is_outside(division)):
             continue
         saddles = [Focus(at, kind, thickness, axes=axes) for at, axes in survey.saddles(division)]
         layers.append(
@@ -187,6 +189,23 @@ class _Survey:
         """The least and the greatest value of g."""
         bottoms, tops = (each.heights.max(initial=-np.inf) for each in self._peaks)
         return -float(bottoms), float(tops)
+
+    def is_outside(self, division: Division) -> bool:
+        """Whether both its pieces lie in the box round the domain, but not in the domain itself."""
+        low, high = self._span_inside
+        return division.after < low or division.before > high
+
+    @cached_property
+    def _span_inside(self) -> tuple[float, float]:
+        """The least and the greatest g in the domain, which are on a wall or at a peak."""
+        geometry = self._geometry
+        if self._face or geometry.cylindrical or isinstance(geometry, BoxGeometry):
+            return -np.inf, np.inf
+        peaks = self._points(np.vstack([each.places for each in self._peaks]))
+        points = [outermost_points(geometry, face) for face in geometry.faces]
+        points += [peaks[geometry.contains(peaks)], scattered(geometry).points]
+        levels = self._ridge.level(np.vstack(points))
+        return float(np.nanmin(levels)), float(np.nanmax(levels))
 
     def thickness(self, division: Division) -> float:
         """Of the thinner piece, where g is steepest."""
@@ -217,7 +236,11 @@ class _Survey:
                 level(points + each) - level(points - each) for each in shifts * geometry.extent
             ]
         levels, slopes = level(points), np.hypot.reduce(rises) / (2 * _STEP)
-        usable = np.flatnonzero(np.isfinite(levels + slopes))
+        is_usable = np.isfinite(levels + slopes)
+        # An angle is steepest at its centre, which an annulus leaves out.
+        if isinstance(geometry, AnnulusGeometry) and self._face is None:
+            is_usable &= geometry.to_reference(points)[:, 0] >= 0
+        usable = np.flatnonzero(is_usable)
         order = usable[np.argsort(levels[usable])]
         return levels[order], slopes[order]
 

@@ -1,4 +1,4 @@
-"""Every engine on every built-in problem. It refuses, or its error is within its own estimate.
+"""Every engine on every built-in problem. It refuses, or converges within its estimate.
 
 The ring takes half a minute, so it has a shorter test among the transients.
 """
@@ -25,6 +25,8 @@ SOLVERS = {
     "modes": {"basis": "modes", "tolerance": 1e-2},
     "mlp": SMALL | {"tolerance": 1e-2, "max_iterations": 12, "max_seconds": 24},
 }
+#: One polynomial over the whole domain needs more than its 0.1 GB for these.
+BEYOND = {("chaos", "global"), ("cube", "global")}
 
 
 @cache
@@ -54,5 +56,10 @@ def test_an_engine_on_an_example(name, engine):
     points = points_in(solution, *equation.geometry.bounds, 2000)
     if equation.span:
         points = np.c_[points, np.linspace(0, equation.span, len(points))]
-    assert relative(solution(points), reference(name)(points)) < 3 * solution.error_estimate + 1e-3
-    assert solution.status == "converged" or engine.basis not in ("patches", "modes")
+    error = relative(solution(points), reference(name)(points))
+    assert error < 3 * solution.error_estimate + 1e-3
+    if engine.spans_time:
+        # Twelve iterations do not train a network, but its estimate must tell how far off it is.
+        assert solution.error_estimate < 3 * error + 0.1
+    else:
+        assert (solution.status == "converged") == ((name, engine.basis) not in BEYOND)

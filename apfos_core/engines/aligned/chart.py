@@ -28,9 +28,9 @@ from apfos_core.geometries.tensors import (
 
 # A line's slope in ξ: one that is round-off, and one at which it nearly turns back.
 _PARALLEL, _STEEPEST = 1e-12, 30.0
-# By dimension: the nodes along each axis at first, and the most in all. Then the most along one
-# axis, which hold a ripple of order 100, and their growth in one step.
+# By dimension: the nodes along each axis at first, and the most in all.
 _FIRST_NODES, _MOST_IN_ALL = {2: 24, 3: 14}, {2: 140**2, 3: 90**3}
+# The most nodes along one axis, which hold a ripple of order 100, and their growth in one step.
 _MOST_NODES, _GROWTH = 800, 2.0
 _MOST_STEPS = 100  # The iteration settles in about e times the lines' rate of divergence.
 _FINEST = 1e-14  # Round-off in a line's place.

@@ -51,6 +51,7 @@ _FLUX_OVER_PHI = 100.0  # In error, as the global basis gives at a fine toleranc
 _WORTH_TRIMMING, _IDLE, _SPARE, _FEWEST = 400, 0.03, 2, 3
 # Beyond so many unknowns, by dimension, or such a degree, another engine is the quicker way.
 _WORTH_OTHERS, _GREATEST_DEGREE = {2: 3000, 3: 11000}, 400
+_WORTH_FOR_HARMONICS = 8000  # A high harmonic costs the other engines more than it does this one.
 _BYTES_PER_ENTRY = 32  # The matrix as it is summed and reordered, and its factor.
 _BYTES_PER_NODE = 3200  # The coefficients and the chart, on both grids.
 _MOST_TESTED = 2 * _GREATEST_DEGREE  # On one axis; a datum that needs more has a jump.
@@ -165,6 +166,7 @@ class AlignedEngine(Engine):
         def take() -> None:
             self.discretisation = on
             system.test_on(on)
+            self.affordable = max(self.affordable, _WORTH_FOR_HARMONICS)
 
         memory = _BYTES_PER_NODE * float(least.prod()) if least.max() <= _MOST_TESTED else np.inf
         return Refinement(memory, take, only_tests=True)

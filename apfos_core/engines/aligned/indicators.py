@@ -86,7 +86,7 @@ class HierarchicalIndicators:
 
     def shape_in_use(self, error: float, flux_gap: float) -> Array:
         """The fewest functions on each axis beyond which φ̂ and its flux hold less than these."""
-        return np.asarray(np.maximum(*map(_counts, self._in_use, (error, flux_gap))))
+        return np.asarray(np.max(list(map(_counts, self._in_use, (error, flux_gap))), axis=0))
 
 
 def _counts(squares: Array, allowed: float) -> list[float]:
