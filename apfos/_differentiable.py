@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from apfos._differentiable_outputs import OutputJacobian, OutputReader, Resolved
 from apfos._job import make_job, training_backend
 from apfos._points import as_points, require_inside, require_within, some_points
 from apfos._spec.build import build, require_epsilon, with_guesses
@@ -39,21 +40,32 @@ _FINEST_EXACT = 1e-7
 
 
 def differentiable(
-    problem: Problem | str | os.PathLike[str], points: ArrayLike
+    problem: Problem | str | os.PathLike[str],
+    points: ArrayLike | None = None,
+    *,
+    outputs: Sequence[str] | None = None,
 ) -> "Differentiable":
     """Make a solve into an operation that PyTorch or TensorFlow can differentiate.
 
     Args:
         problem: A `Problem` or a path. Its `solver.backend` names the framework.
         points: Where φ is wanted; shape (…, d). A problem in time takes one more column, for t.
+        outputs: In place of points, the names of some of the problem's outputs, whose values it
+            then gives in that order. In time a name may also be such as `peak.greatest`.
 
     Returns:
         A function that takes parameters by name, as float64 tensors, and gives φ at the points.
         It has first derivatives in both modes, and refuses second ones. Its `error_estimate` is
         that of the last solve, its `derivative_errors` are those of the last derivative by name,
-        and its `places(name, count)` says where a profile's values stand.
+        and its `places(name, count)` says where a profile's values stand. With outputs, its
+        `output_errors` are their estimated absolute errors in the last call.
     """
-    return Differentiable(problem if isinstance(problem, Problem) else load(problem), points)
+    problem = problem if isinstance(problem, Problem) else load(problem)
+    if outputs is not None and points is None:
+        return _OfOutputs(problem, outputs)
+    if outputs is not None or points is None:
+        raise InputError("give exactly one of points and outputs")
+    return Differentiable(problem, points)
 
 
 class _Checked(NamedTuple):
@@ -127,16 +139,17 @@ class Differentiable:
         derivative_errors: The same for the last derivative in each parameter, by name.
     """
 
-    def __init__(self, problem: Problem, points: ArrayLike) -> None:
+    def __init__(self, problem: Problem, points: ArrayLike | None) -> None:
         if problem.solver.uses_network or problem.solver.scheme != "apfos":
             raise InputError("solver: a differentiable solve needs the default model and scheme")
         self._problem, self._backend = with_guesses(problem), training_backend(problem.solver)
         equation = build(self._problem).equation
         geometry = equation.geometry
         names = (*equation.geometry.coordinates, *"t" * bool(equation.span))
-        array = as_points(points, names)
+        array = np.zeros((0, len(names))) if points is None else as_points(points, names)
         self._shape, self._points = array.shape[:-1], array.reshape(-1, len(names)).copy()
-        require_inside(geometry, self._points[:, : geometry.dimension], some_points)
+        if points is not None:
+            require_inside(geometry, self._points[:, : geometry.dimension], some_points)
         if equation.span:
             require_within(self._points[:, -1], equation.end, some_points)
         self._models: dict[tuple[str, ...], Parametric] = {}
@@ -169,9 +182,7 @@ class Differentiable:
         values = {name: each.values for name, each in varied.items()}
         with self._backend.on_device():
             model, trial = self._solve(varied)
-        self.error_estimate, self._start = trial.error, state_of(trial.temperature)
-        if trial.error > _DRIFT * self._problem.solver.tolerance:
-            warn(f"the solve stopped short, with an estimated error of {trial.error:.1e}")
+        self._note(trial)
         jacobian = _Jacobian(
             partial(self._for_derivatives, values, model, trial),
             values,
@@ -180,6 +191,11 @@ class Differentiable:
             self._backend,
         )
         return trial.temperature.phi(self._points).reshape(self._shape), jacobian
+
+    def _note(self, trial: TrialSolution) -> None:
+        self.error_estimate, self._start = trial.error, state_of(trial.temperature)
+        if trial.error > _DRIFT * self._problem.solver.tolerance:
+            warn(f"the solve stopped short, with an estimated error of {trial.error:.1e}")
 
     def _for_derivatives(self, values: Values, model: Parametric, trial: TrialSolution) -> _Checked:
         """A solution at the values whose derivatives are resolved, and whose model is then kept."""
@@ -258,3 +274,32 @@ class Differentiable:
             if each.differentiates_exactly and solver.tolerance >= _FINEST_EXACT
         ]
         return parametric(job, exact or kinds, built.guess)
+
+
+class _OfOutputs(Differentiable):
+    """Some of the problem's outputs, in place of φ at points.
+
+    Attributes:
+        output_errors: The estimated absolute error of each in the last call, by name.
+    """
+
+    def __init__(self, problem: Problem, outputs: Sequence[str]) -> None:
+        super().__init__(problem, None)
+        self._reader, self._shape = OutputReader(self._problem, outputs), (len(outputs),)
+        self.output_errors: dict[str, float] = {}
+
+    def _forward(self, names: tuple[str, ...], arrays: list[Array]) -> tuple[Array, Linearisation]:
+        varied = self._varied(dict(zip(names, arrays, strict=True)))
+        values = {name: each.values for name, each in varied.items()}
+        self._reader.prepare(key := _key(values), varied)
+        with self._backend.on_device():
+            model, trial, gauges, figures = self._reader.read(key, values, *self._solve(varied))
+        self._models[key], self.output_errors = model, self._reader.errors
+        self._note(trial)
+
+        def resolve() -> Resolved:
+            checked = self._for_derivatives(values, model, trial)
+            return Resolved(checked.trial, checked.tangents, self._derivatives[key].reaches)
+
+        shapes = [each.shape for each in arrays]
+        return figures, OutputJacobian(resolve, values, shapes, gauges, self._backend)

@@ -22,7 +22,7 @@ from apfos_core.engines.base import Job
 from apfos_core.functions.base import Function
 from apfos_core.physics.equation import Free, HeatEquation
 from apfos_core.support.last_resort import numerical_failures
-from apfos_core.support.messages import InputError, collected_warnings
+from apfos_core.support.messages import InputError, collected_warnings, warn
 from apfos_core.support.outcome import Progress, silent
 from apfos_core.support.threads import one_blas_thread
 from apfos_inverse.diagnostics import warn_of_doubts
@@ -63,6 +63,8 @@ def identify(
         return fit_unknowns(problem, observations, progress)
     with collected_warnings() as warnings, one_blas_thread():
         built = build(problem)
+        if built.outputs:
+            warn("a fit gives its outputs only for fit.unknowns; name epsilon there to have them")
         backend = chosen_backend(solver)
         observed = joined(observe(problem, built, observations, progress))
         began = time.perf_counter()

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,8 +24,9 @@ from apfos_core.functions.profile import ParameterProfile
 from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.flux_forms import FluxForm
 from apfos_core.residuals.sensitivity import require_differentiable
+from apfos_core.support.deferred import deferred
 from apfos_core.support.messages import InputError, collected_warnings, warn
-from apfos_core.support.outcome import Progress
+from apfos_core.support.outcome import Progress, Status
 from apfos_core.support.threads import one_blas_thread
 from apfos_inverse.diagnostics import warn_of_misfit
 from apfos_inverse.result import Verdict
@@ -33,6 +34,11 @@ from apfos_inverse.transport.inference import Inference, Inferred
 from apfos_inverse.transport.predictions import Instruments
 from apfos_inverse.transport.space import EPSILON_BOUNDS, NODES, ParameterSpace, Sought
 from apfos_inverse.transport.training import train_unknowns
+
+if TYPE_CHECKING:
+    from apfos import _predictions
+else:
+    _predictions = deferred("apfos._predictions")
 
 # A profile over φ reaches beyond the observed values by this share of their range.
 _BEYOND_DATA = 0.1
@@ -92,12 +98,22 @@ def fit_unknowns(problem: Problem, given: Any, progress: Progress) -> Fit:
             built = build(problem, varied := first_varied(problem, sets))
         began = time.perf_counter()
         with backend.on_device():
+            outputs: dict[str, Any] = {}
             if solver.uses_network:
                 inferred, solved = _by_training(problem, built, sets, backend, progress)
+                if built.outputs:
+                    warn('a fit gives its outputs only with solver.model = "spectral"')
             else:
                 inference = infer(problem, built, sets, solver, backend, progress)
                 inferred, solved = inference.inferred, inference.solved()
+                if built.outputs:
+                    outputs, status = _predictions.predicted_outputs(
+                        inference, built, solver, backend, progress
+                    )
+                    if solved.status is Status.CONVERGED:
+                        solved = replace(solved, status=status)
         summary = summarise(solved, solver, backend, time.perf_counter() - began, built.exact)
+        summary |= {"outputs": outputs} if outputs else {}
         for each, goodness in zip(sets, inferred.goodness, strict=True):
             warn_of_misfit(goodness, each.observations, each.rows, solved)
         _warn_of_verdicts(inferred)

@@ -84,9 +84,9 @@ def _output(entry: dict[str, Any]) -> str:
     value, *others = (f"{key} {entry[key]:.{digits}g}" for key in keys)
     if "phase" in entry:
         others.append(f"phase {entry['phase']:.4g}")
-    if "interval" in entry:
-        is_known = None not in entry["interval"]
-        return _estimate(entry["value"], *entry["interval"]) if is_known else "the data cannot tell"
+    low, high = entry.get("interval", (None, None))
+    if low is not None and low < high:
+        value = _estimate(entry["value"], low, high)
     return ", ".join([value.removeprefix("value "), *others]) + f" (error {error:.1e})"
 
 

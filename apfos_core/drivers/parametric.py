@@ -15,7 +15,7 @@ from apfos_core.diagnostics.evidence import NEGLIGIBLE_PHI, NO_DIGIT
 from apfos_core.diagnostics.layers import find_layers
 from apfos_core.drivers.controller import adapt
 from apfos_core.drivers.newton import Newton
-from apfos_core.engines.base import Discretisation, Engine, Estimate, Job, LinearSystem
+from apfos_core.engines.base import Discretisation, Engine, Estimate, Job, LinearSystem, Steering
 from apfos_core.functions.base import Function, Values
 from apfos_core.geometries.quadrature import Quadrature
 from apfos_core.physics.equation import State
@@ -55,12 +55,18 @@ class Parametric:
         self.temperature, self.tolerance = self.estimate.temperature, job.goal.tolerance
 
     def refined(
-        self, values: Values, tolerance: float, seconds: float, start: State | None
+        self,
+        values: Values,
+        tolerance: float,
+        seconds: float,
+        start: State | None,
+        emphasis: Steering | None = None,
     ) -> Self:
-        """A model that meets this tolerance at these values."""
+        """A model that meets this tolerance at these values, and heeds any new `emphasis`."""
         formulation = formulate(self._job.formulation.equation.with_values(values), self._initial)
         goal = replace(self._job.goal, tolerance=tolerance, seconds=seconds)
         job = replace(self._job, formulation=formulation, goal=goal, start=start)
+        job = replace(job, emphasis=emphasis) if emphasis else job
         if _layout(formulation) == _layout(self._job.formulation):
             earlier = self.estimate.engine if self.estimate else None
             return type(self)(job, self._kinds, self._initial, earlier)

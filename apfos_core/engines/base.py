@@ -30,14 +30,16 @@ from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Model, Temperature, VectorModel
 from apfos_core.support.outcome import Goal, Progress, Status, silent
 
+#: At an engine's own points, the adjoint's load for each number that the user came for.
+Steering = Callable[[Sequence[Quadrature]], list[Load]]
+
 
 @dataclass(frozen=True)
 class Job:
     """`settings` are the engine's own. One that cannot estimate its error asks for a `reference`:
     a solve of any formulation by another engine. Newton's method begins at `start`, if given.
 
-    For an engine's own points, `emphasis` gives the adjoint's load for each number that the user
-    came for. An engine that refines locally should then refine for those as well as for φ.
+    An engine that refines locally should refine for any `emphasis` as well as for φ.
     """
 
     formulation: Formulation
@@ -47,7 +49,7 @@ class Job:
     settings: Any = None
     reference: "Callable[[Formulation, Goal], Estimate] | None" = None
     start: State | None = None
-    emphasis: Callable[[Sequence[Quadrature]], list[Load]] | None = None
+    emphasis: Steering | None = None
 
 
 @dataclass(frozen=True)

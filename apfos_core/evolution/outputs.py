@@ -28,8 +28,8 @@ from apfos_core.support.clock import OutOfTimeError, time_limit
 from apfos_core.support.messages import InputError, NumericalError, quietly, warn
 from apfos_core.support.outcome import Status
 
-# Each further solve aims to lower the L2 error by between these factors.
-_LEAST_GAIN, _MOST_GAIN = 5.0, 30.0
+#: Each further solve aims to lower the L2 error by between these factors.
+LEAST_GAIN, _MOST_GAIN = 5.0, 30.0
 # A solution with less error than this is left as it is, since round-off would stop a finer one.
 _FINEST = 1e-12
 _MOST_SOLVES = 10  # So many of even the least gain lower the error two million times.
@@ -63,6 +63,15 @@ class Answer:
     def is_beyond_the_rule(self) -> bool:
         """Whether the tolerance would be missed even if the solution were exact."""
         return self._over_allowed(self.reading.error) > 1
+
+    @property
+    def shortfall(self) -> str:
+        """A warning that it misses its tolerance."""
+        cause = "; no rule here follows its formula more closely" * self.is_beyond_the_rule
+        return (
+            f"outputs.{self.quest.name} has an estimated error of {self.error:.2g} in "
+            f"{self.reading.size:.3g}, for a tolerance of {self.quest.tolerance:g}{cause}"
+        )
 
     def _over_allowed(self, error: float) -> float:
         if self.quest.tolerance is None or not error:
@@ -119,7 +128,7 @@ def train_for_outputs(
     while True:
         if trusted.answers and _end_of(trusted.solved) == _end_of(level.solved):
             times = course_of(trusted.solved.temperature)
-            level.answers = _answers(level.solved, meters, times, judge)
+            level.answers = _answers(level.solved.temperature, meters, times, judge)
         levels.append(level)
         if level.solved.status is not Status.CONVERGED or level.excess <= 1:
             break
@@ -129,6 +138,9 @@ def train_for_outputs(
         finer = replace(again, goal=replace(goal, tolerance=tolerance))
         level = _solved(finer, models[0], "auto", seconds)
     ending = Status.MAX_SECONDS if time.perf_counter() > deadline else level.solved.status
+    if not level.answers and level.solved.status is Status.CONVERGED:
+        level.warnings.append("the outputs are not given, since the solve that checks them failed")
+        level.solved = replace(level.solved, status=Status.UNMET_OUTPUT)
     if len(levels) > 1:
         usable = [each for each in levels if each.solved.error_estimate <= goal.tolerance]
         level = min(usable, key=lambda each: each.excess)
@@ -170,7 +182,7 @@ def _refined(
 def _finer(job: Job, levels: list[_Level]) -> Job:
     """The job for the next solve. The first that follows is a test, and so takes a short step."""
     last, goal = levels[-1], job.goal
-    gain = np.clip(2 * last.excess**1.5, _LEAST_GAIN, _MOST_GAIN) if levels[1:] else _LEAST_GAIN
+    gain = np.clip(2 * last.excess**1.5, LEAST_GAIN, _MOST_GAIN) if levels[1:] else LEAST_GAIN
     goal = replace(goal, tolerance=last.solved.error_estimate / float(gain))
     if last.excess <= 1:
         goal = replace(goal, effort=max(_TIMES_THE_EFFORT * levels[0].effort, _LEAST_EFFORT))
@@ -201,36 +213,53 @@ def _meters(job: Job, quests: Sequence[Quest]) -> list[Meter]:
 
 def _judge(levels: list[_Level], meters: list[Meter]) -> None:
     """Give the last level its answers, against the latest one that was really coarser."""
-    fine = levels[-1].solved
-    error = fine.error_estimate
-    coarser = [each.solved for each in levels[:-1]]
-    real = [each for each in coarser if error <= REAL_FALL * each.error_estimate]
-    coarse = next((each.temperature for each in (*real[-1:], *coarser)), None)
-    accuracy = Accuracy(error, 1.0, error)
-    if real:
-        pairs = zip(_parts_of_error(fine), _parts_of_error(real[-1]), strict=True)
+    fine, coarser = levels[-1].solved, [each.solved for each in levels[:-1]]
+    if fine.error_estimate >= 1:
+        return
+    real = [each for each in coarser if fine.error_estimate <= REAL_FALL * each.error_estimate]
+    coarse, untested = next(iter((*real[-1:], *coarser)), None), 0.0
+    if coarse:
+        pairs = zip(_parts_of_error(fine), _parts_of_error(coarse), strict=True)
         untested = max((now for now, then in pairs if now > REAL_FALL * then), default=0.0)
-        accuracy = Accuracy(error, error / real[-1].error_estimate, untested)
+    earlier = (coarse.temperature, coarse.error_estimate) if coarse else None
+    own = fine.temperature, fine.error_estimate
+    levels[-1].answers = answers_against(meters, own, earlier, untested)
+
+
+def answers_against(
+    meters: list[Meter],
+    fine: tuple[Temperature, float],
+    coarse: tuple[Temperature, float] | None,
+    untested: float = 0.0,
+) -> list[Answer]:
+    """Read the outputs off one solution, with errors from how far they are from a coarser one's.
+
+    Each solution comes with its relative L2 error. `untested` is any part of the finer one's that
+    is known not to have fallen.
+    """
+    (temperature, error), (earlier, before) = fine, coarse or (None, 0.0)
+    fall = error / before if error < before else 1.0
+    accuracy = Accuracy(error, fall, untested if fall <= REAL_FALL else error)
 
     def judge(_: Meter, reading: Reading) -> float:
-        return error_of(reading, fine.temperature, coarse, accuracy)
+        return error_of(reading, temperature, earlier, accuracy)
 
-    levels[-1].answers = _answers(fine, meters, course_of(fine.temperature), judge)
+    return _answers(temperature, meters, course_of(temperature), judge)
 
 
 def _answers(
-    solved: Solved,
+    temperature: Temperature,
     meters: list[Meter],
     times: Array | None,
     judge: Callable[[Meter, Reading], float],
 ) -> list[Answer]:
     """`judge` gives the error that the solution puts into a reading."""
     answers = []
-    for meter in meters if solved.error_estimate < 1 else ():
+    for meter in meters:
         own = times
         if times is not None and meter.quest.formula.is_timed:
             own = np.union1d(times, np.linspace(0, times[-1], _TIMES_FOR_A_CLOCK + 1))
-        reading = read(meter, solved.temperature, own)
+        reading = read(meter, temperature, own)
         answers.append(Answer(meter.quest, reading, reading.error + judge(meter, reading)))
     return answers
 
@@ -276,12 +305,7 @@ def _with_true_status(level: _Level, ending: Status) -> _Level:
     if short and level.solved.status is Status.CONVERGED:
         status = ending if ending in _LIMITS else Status.UNMET_OUTPUT
         level.solved = replace(level.solved, status=status)
-    for each in short:
-        cause = "; no rule here follows its formula more closely" * each.is_beyond_the_rule
-        level.warnings.append(
-            f"outputs.{each.quest.name} has an estimated error of {each.error:.2g} in "
-            f"{each.reading.size:.3g}, for a tolerance of {each.quest.tolerance:g}{cause}"
-        )
+    level.warnings += [each.shortfall for each in short]
     return level
 
 

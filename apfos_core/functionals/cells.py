@@ -99,7 +99,7 @@ class Region:
         A thin strip lies between two contours. If both cross a cell and divide its nodes alike,
         the strip passes between the nodes.
         """
-        count, levels = len(sample.cells), {}
+        count, levels = len(sample.cells), dict[object, Array]()
         shares, axes = np.zeros(count), np.zeros(count, dtype=np.intp)
         for pair in self._strips:
             for level in {each.level for each in pair} - levels.keys():

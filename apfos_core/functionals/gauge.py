@@ -40,8 +40,8 @@ class Stations(NamedTuple):
 class Gauge:
     """The sum of a `formula` over its `sites`, at one `time` if the solution varies in time.
 
-    Its Jacobian is the product of the `slopes` at each point with the solution's own. So a change
-    in the solution is pushed forward by `change`, and the slopes are the load of an adjoint.
+    Its Jacobian is the product of the `slopes` at each point with the solution's own. So they
+    weigh a tangent to push it forward, and they are the load of the adjoint that pulls one back.
     """
 
     formula: Function

@@ -1,9 +1,9 @@
 """An output as the user asked for it."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
-from apfos_core.functions.base import Function
+from apfos_core.functions.base import Function, Values
 from apfos_core.geometries.quadrature import Quadrature
 
 Kind = Literal["integral", "maximum", "minimum", "value"]
@@ -28,3 +28,7 @@ class Quest:
     faces: tuple[str | None, ...] = (None,)
     point: Quadrature | None = None
     tolerance: float | None = None
+
+    def with_values(self, values: Values) -> Self:
+        """With other values for the parameters that are varied."""
+        return replace(self, formula=self.formula.with_values(values, {}))

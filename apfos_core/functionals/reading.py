@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from apfos_core.arrays import Array
+from apfos_core.functionals.gauge import Gauge
 from apfos_core.functionals.meter import Measured, Meter
 from apfos_core.residuals.temperature import Temperature
 
@@ -31,6 +32,19 @@ class Reading:
     def size(self) -> float:
         """What a relative tolerance is a share of: the largest figure, other than a phase."""
         return max(abs(each) for name, each in self.figures.items() if name != "phase")
+
+    def gauges_of(self, figure: str) -> list[tuple[float, Gauge]]:
+        """Gauges with weights, whose sum changes as that figure does, to first order."""
+        gauges = [each.gauge for each in self.parts]
+        if "phase" not in self.figures:
+            return [(1.0, gauges[list(self.figures).index(figure)])]
+        angles = 2 * np.pi * np.arange(len(gauges)) / len(gauges) - self.figures["phase"]
+        weights = {
+            "value": np.ones(len(gauges)),
+            "amplitude": 2 * np.cos(angles),
+            "phase": 2 * np.sin(angles) / (self.figures["amplitude"] or np.inf),
+        }
+        return list(zip((weights[figure] / len(gauges)).tolist(), gauges, strict=True))
 
 
 def read(meter: Meter, temperature: Temperature, times: Array | None) -> Reading:
