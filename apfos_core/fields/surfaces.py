@@ -16,6 +16,7 @@ from apfos_core.arrays import Array, Indices
 from apfos_core.support.deferred import interpolate, spatial
 
 _AT_ONCE = 1024  # Points, whose table of modes then stays in the cache.
+_MOST_REPEATED = 8  # Sets of repeating points whose frames are kept.
 _NEAR_AXIS = 1e-9  # In ρ; the angle has no meaning on the axis itself.
 # Newton's method starts from the nearest of so many points: along ρ, θ and one period of ζ.
 _STARTS, _MOST_STEPS = (24, 96, 48), 30
@@ -114,7 +115,7 @@ class NestedSurfaces:
         """A point outside all the surfaces gets a ρ beyond the last."""
         sample, known = self._frames.get(id(points), (points, None))
         if known is None or not np.array_equal(sample, points[:: len(points) // 8 + 1]):
-            known = self.frame(self._invert(points))
+            known = self._located(points)
             if points.base is None:
                 self.remember(points, known)
         return known
@@ -180,6 +181,20 @@ class NestedSurfaces:
         planes = frame.jets[:2, 0].reshape(2, -1, len(zeta)).T
         return frame.places[:2, :: len(zeta)], list(map(spatial.KDTree, planes)), float(steps.sum())
 
+    def _located(self, points: Array) -> Frame:
+        """The same few points often come again and again, once for each of many times."""
+        if (count := _period(points)) == len(points):
+            return self.frame(self._invert(points))
+        if (key := points[:count].tobytes()) not in self._repeated:
+            if len(self._repeated) == _MOST_REPEATED:
+                self._repeated.clear()
+            self._repeated[key] = self.frame(self._invert(points[:count]))
+        return Frame(*(np.tile(each, len(points) // count) for each in self._repeated[key]))
+
+    @cached_property
+    def _repeated(self) -> dict[bytes, Frame]:
+        return {}
+
     def _invert(self, points: Array) -> Array:
         """Newton's method in (ρ cos θ, ρ sin θ), from a start so near that no bean misleads it."""
         (starts, trees, gap), edge = self._starts, np.sqrt(self.last)
@@ -208,6 +223,14 @@ class NestedSurfaces:
 
 def joined_frames(frames: Sequence[Frame]) -> Frame:
     return Frame(*(np.concatenate(each, axis=-1) for each in zip(*frames, strict=True)))
+
+
+def _period(points: Array) -> int:
+    """The number of rows after which the points repeat, or all of them if they do not."""
+    for count in np.flatnonzero((points == points[:1]).all(axis=1))[1:4].tolist():
+        if not len(points) % count and np.array_equal(points[count:], points[:-count]):
+            return int(count)
+    return len(points)
 
 
 def _waves(numbers: Indices, angles: Array) -> Any:

@@ -9,6 +9,7 @@ from scipy.linalg import solve_banded
 from scipy.special import ive
 
 import apfos
+from apfos._spec.build import build
 from apfos_core.engines.fourier.chart import AngleChart
 from apfos_core.engines.fourier.expansion import HarmonicSearch
 from apfos_core.engines.fourier.families import family_numbers
@@ -208,6 +209,14 @@ def test_a_ripple_in_a_torus_leaves_only_its_own_harmonic():
     # Far from the wall, the ripple is balanced by conduction round the torus alone.
     assert waves[26] / 64 == pytest.approx(30 * (1.75 / 26) ** 2, rel=0.03)
     assert np.delete(waves, [0, 26]).max() < 1e-10 * waves[0]
+
+
+def test_points_that_repeat_in_a_torus_are_each_located():
+    geometry = build(tokamak(epsilon=1)).equation.geometry
+    reference = np.tile([[0.3, 0.2, 0.1], [0.8, 0.6, 0.9], [0.3, 0.2, 0.1]], (4, 1))
+    for rows in (reference, reference[:-1]):
+        points = geometry.to_points(rows).copy()
+        assert geometry.to_reference(points) == pytest.approx(rows, abs=1e-9)
 
 
 def test_the_straight_angle_gives_what_the_geometric_one_does(monkeypatch, tmp_path):

@@ -17,7 +17,7 @@ from apfos_core.support.deferred import fft
 
 # A grid that holds every harmonic up to the highest is kept unless it has over so many points,
 # and more than so many for each harmonic that matters.
-_SMALL_GRID, _WASTE = 600, 3
+_SMALL_GRID, _WASTE = 150, 3
 # The search for a smaller tries this many shapes of each size, and then a size this much larger.
 _SHAPES, _GROWTH = 12, 1.15
 _MOST_SUMS = 1_000_000  # Of pairs of harmonics; beyond that the smallest products are left out.

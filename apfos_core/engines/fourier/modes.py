@@ -4,6 +4,7 @@ A mode is a row (m, n, is_sine), for the cosine or the sine of 2π (m θ + n ζ)
 turns. Only those with m > 0, or with m = 0 and n ≥ 0, are needed.
 """
 
+import math
 from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
@@ -98,10 +99,12 @@ def synthesised(
     With `rates`, it is the derivative along a path on which each phase grows by so many turns.
     """
     terms = amplitudes * (phases(modes) * (1 if rates is None else 2j * np.pi * rates))
-    transform = np.zeros((shape[0] * shape[1], *amplitudes.shape[:-1]), dtype=complex)
-    np.add.at(transform, cells(modes, shape), np.moveaxis(terms, -1, 0))
-    transform = np.moveaxis(transform, 0, -1).reshape(*amplitudes.shape[:-1], *shape)
-    return np.asarray(fft.ifft2(transform, norm="forward").real)
+    count, rows = shape[0] * shape[1], math.prod(terms.shape[:-1])
+    transform = np.zeros(rows * count, dtype=complex)
+    np.add.at(
+        transform, (count * np.arange(rows)[:, None] + cells(modes, shape)).ravel(), terms.ravel()
+    )
+    return np.asarray(fft.ifft2(transform.reshape(*terms.shape[:-1], *shape), norm="forward").real)
 
 
 def rates_along(modes: Indices, direction: Array) -> Array:
@@ -124,8 +127,20 @@ def waves(modes: Indices, angles: Array) -> Spectrum:
 
 def radial_functions(shares: Array, order: int = 0, degree: int = DEGREE) -> Array:
     """The two hats and then the bubbles, at shares of an element; shape (N, degree + 1)."""
-    series = legendre.legder(_radial_series(degree), order, scl=2)
-    return np.asarray(legendre.legvander(2 * shares - 1, degree - order) @ series)
+    if len(shares) <= len(NODES):
+        return _few_radial_functions(tuple(shares.tolist()), order, degree)
+    return _radial_functions(shares, order, degree)
+
+
+# The nodes of the same few shells are asked for again in every round of a transient.
+@lru_cache(maxsize=1024)
+def _few_radial_functions(shares: tuple[float, ...], order: int, degree: int) -> Array:
+    return _radial_functions(np.array(shares), order, degree)
+
+
+def _radial_functions(shares: Array, order: int, degree: int) -> Array:
+    vander = legendre.legvander(2 * shares - 1, degree - order)
+    return np.asarray(vander @ _radial_series(order, degree))
 
 
 def interpolation(shares: Array) -> Array:
@@ -134,11 +149,11 @@ def interpolation(shares: Array) -> Array:
 
 
 @cache
-def _radial_series(degree: int) -> Array:
+def _radial_series(order: int, degree: int) -> Array:
     series = np.zeros((degree + 1, degree + 1))
     series[:2, :2] = [[0.5, 0.5], [-0.5, 0.5]]
     series[:, 2:] = legendre.legint(np.eye(degree)[:, 1:], lbnd=-1)
-    return series
+    return np.asarray(legendre.legder(series, order, scl=2))
 
 
 def mean_squares(modes: Indices) -> Array:

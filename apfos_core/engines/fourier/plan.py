@@ -14,6 +14,7 @@ from apfos_core.engines.fourier.grid import AngleGrid, SizedHarmonics
 from apfos_core.engines.fourier.layout import Layout
 from apfos_core.engines.fourier.modes import MEAN, folded, on_grid, union
 from apfos_core.engines.fourier.survey import Survey
+from apfos_core.functions.base import TIME
 from apfos_core.residuals.scheme import Formulation
 
 # Shares of the tolerance: the least harmonic of the data that is kept from aliasing, and the least
@@ -32,8 +33,9 @@ _FEW_MODES = 48  # Their factor takes about a millisecond.
 # Newton's method starts with up to so many harmonics of the loads, of those that are this many
 # times the mean load.
 _MOST_FIRST, _ABOVE_MEAN = 12, 2.0
-# Data that change may bring harmonics that they did not have. Those of this grid are always tested.
-_FOR_CHANGES = 9, 9
+# Data that change may bring harmonics that they did not have. Those of these grids are tested
+# if a parameter is varied, and in time, where every step is audited too.
+_FOR_PARAMETERS, _FOR_TIME = (9, 9), (3, 3)
 
 
 @dataclass(frozen=True)
@@ -156,8 +158,11 @@ class Plan:
             each.above(survey.least).largest(self._most)
             for each in (survey.couplings, survey.loads)
         ]
-        may_change = equation.is_varied or equation.span
-        return [*found, on_grid(_FOR_CHANGES)] if may_change else found
+        if any(each.parameters - {TIME} for each in equation.parts):
+            found.append(on_grid(_FOR_PARAMETERS))
+        elif equation.span:
+            found.append(on_grid(_FOR_TIME))
+        return found
 
     def _products(self, chosen: list[Indices], sizes: list[SizedHarmonics]) -> Indices:
         """The modes of a shell and its neighbours, and their sums with the couplings."""
