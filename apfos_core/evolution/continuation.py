@@ -6,6 +6,7 @@ only from close by. So the band is spread out with its integral kept, and is nar
 solve until φ stops changing or the stated band is reached. That change is part of the error.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -24,9 +25,8 @@ from apfos_core.diagnostics.smoothing import REACH, smoothed
 from apfos_core.engines.base import Estimate, Job, Solved
 from apfos_core.evolution.transformed import Solve
 from apfos_core.functions.base import Function
-from apfos_core.geometries.quadrature import PROBES, Quadrature, scattered
+from apfos_core.geometries.quadrature import PROBES, scattered
 from apfos_core.physics.equation import HeatEquation, Neumann, Robin
-from apfos_core.residuals.potential import FromPotential
 from apfos_core.residuals.temperature import Temperature
 from apfos_core.support.outcome import Status
 
@@ -35,14 +35,16 @@ from apfos_core.support.outcome import Status
 _WIDEST, _NARROWING = 0.08, (0.25, 0.5)
 # Each solve may take this share of the tolerance, and the smoothing has the rest.
 _FOR_SOLVE = 0.6
-_MOST_SOLVES = 24
+_FIRST = 1e-3  # The first solve is never the last, and needs no tighter a tolerance.
+_MOST_SOLVES = 24  # The band is then at least ten million times narrower than at first.
 
 
 class _Rung(NamedTuple):
-    """A width of the bands, and the φ that it gave at the probes."""
+    """A width of the bands, and the φ that it gave at the probes with that relative error."""
 
     width: float
     phi: Array
+    error: float
 
 
 def solve_with_continuation(job: Job, solve: Solve) -> Estimate:
@@ -66,7 +68,8 @@ class _Ladder:
         for function, face, only_moving in _smoothable(equation):
             own = self._bands[function, face] = []
             for band, span in sharp_bands_of(job.formulation, function, face):
-                if band.locus or not only_moving:
+                # On a wall, Newton's method needs no help with a kink.
+                if (band.locus or not only_moving) and not (face and band.kind == "kink"):
                     room = min(band.value - bounds[0], bounds[1] - band.value)
                     self._widest = min(self._widest, _WIDEST * span, room / REACH)
                     own.append(band)
@@ -90,22 +93,26 @@ class _Ladder:
             if not (equation := self._equation(width) if 0 < width < np.inf else None):
                 found = solve(replace(job, start=start))
                 return found if best is None or _is_better(found, best) else _ended(best, found)
-            goal = replace(job.goal, tolerance=_FOR_SOLVE * tolerance)
+            goal = replace(job.goal, tolerance=max(_FOR_SOLVE * tolerance, _FIRST * (not rungs)))
             formulation = replace(job.formulation, equation=equation)
             found = solve(replace(job, formulation=formulation, goal=goal, start=start))
             if not best and found.status in (Status.NO_STEADY_STATE, Status.BREAKDOWN):
                 return solve(job)  # The wider band may be at fault, and not the stated one.
             if found.status is not Status.CONVERGED:
                 return _ended(best, found) if best else _widened(found, NO_DIGIT, found.status)
-            rungs.append(_Rung(width, found.temperature.phi_at(self._sites[None])))
+            rungs.append(_Rung(width, found.temperature.phi_at(self._sites[None]), found.error))
             left = self._left(rungs, found.temperature)
             best = _widened(found, left, Status.CONVERGED)
             job.progress(f"bands {width:.2g} wide, estimated error {best.error:.1e}")
             if best.error <= tolerance:
                 return best
             wanted = 0.8 * (tolerance - found.error) / left if len(rungs) > 1 else 1
-            width *= float(np.clip(wanted, *_NARROWING))
-            if not isinstance(found.temperature.model, FromPotential) and not equation.end:
+            # Where φ keeps clear of every band, the stated problem is no harder than this one.
+            is_met = any(each.any() for _, each in self._shares(found.temperature, width / 2))
+            width *= float(np.clip(wanted, *_NARROWING)) if is_met else 0
+            # The range of φ may have turned out far smaller than was expected.
+            width = min(width, _WIDEST * float(np.ptp(rungs[-1].phi)))
+            if not equation.end:
                 start = found.temperature.formulation.equation.state
         assert best
         return _widened(best, 0.0, Status.UNRESOLVED)
@@ -115,14 +122,14 @@ class _Ladder:
         if len(rungs) < 2:
             return NO_DIGIT
         probes = self._sites[None]
-        size = probes.norm(rungs[-1].phi) or np.inf
+        size = probes.norm(rungs[-1].phi) or 1.0
         rates = [
             probes.norm(new.phi - old.phi) / (old.width - new.width)
             for old, new in pairwise(rungs[-3:])
         ]
         # If the change for each unit of width has grown, it is taken to go on growing.
         growth = float(np.clip(rates[-1] / (rates[0] or np.inf), 1, 3))
-        left = growth * rates[-1] * rungs[-1].width
+        left = growth * rates[-1] * rungs[-1].width + (len(rungs) == 2) * rungs[0].error * size
         return (left if self._is_crossed(last, rungs[-1].width) else left + rungs[-1].width) / size
 
     def _is_crossed(self, temperature: Temperature, width: float) -> bool:
@@ -131,23 +138,21 @@ class _Ladder:
         Only then does the band act by its integral alone. Where φ levels off in it, its shape
         matters, and two wide ones may agree with each other and not with the stated one.
         """
+        conductivity = self._job.formulation.equation.conductivity
+        found = self._shares(temperature, width)
+        return all(own is conductivity or each.max() <= 4 * each.min() for own, each in found)
+
+    def _shares(self, temperature: Temperature, width: float) -> Iterator[tuple[Function, Array]]:
+        """For each band, the volume or area in four stretches of φ round it, each of that width."""
         equation = self._job.formulation.equation
         for (function, face), bands in self._bands.items():
-            if bands and function is not equation.conductivity:
+            if bands:
                 site = self._sites[face]
                 known, phi = equation.known_at(site), temperature.phi_at(site)
-                if not all(_is_even(band, site, known, phi, width) for band in bands):
-                    return False
-        return True
-
-
-def _is_even(
-    band: Band, site: Quadrature, known: dict[str, Array], phi: Array, width: float
-) -> bool:
-    shifts = width * np.arange(-2, 3)
-    sides = [band.side(site.points, known | {"phi": phi + each}) > 0 for each in shifts]
-    shares = np.diff(sides, axis=0) @ site.measure
-    return bool(shares.max() <= 4 * shares.min())
+                shifted = [known | {"phi": phi + width * count} for count in range(-2, 3)]
+                for band in bands:
+                    sides = [band.side(site.points, each) > 0 for each in shifted]
+                    yield function, np.diff(sides, axis=0) @ site.measure
 
 
 def _smoothable(equation: HeatEquation) -> list[tuple[Function, str | None, bool]]:

@@ -18,16 +18,18 @@ from apfos_core.diagnostics.bands import (
     is_sharp,
     may_have_bands,
     range_of,
+    sharp_bands_of,
 )
 from apfos_core.diagnostics.evidence import NO_DIGIT
 from apfos_core.engines.base import Estimate, Job, Solved
 from apfos_core.functions.base import Function
-from apfos_core.geometries.quadrature import PROBES, scattered
-from apfos_core.physics.equation import Anisotropy, HeatEquation
+from apfos_core.geometries.quadrature import PROBES, Quadrature, scattered
+from apfos_core.physics.equation import Anisotropy, HeatEquation, State
 from apfos_core.physics.first_guess import Guess
 from apfos_core.physics.kirchhoff import PRECISION, Potential
 from apfos_core.residuals.catalogue import formulate
 from apfos_core.residuals.potential import from_potential
+from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
 from apfos_core.support.outcome import Status
 
@@ -42,6 +44,7 @@ _MOST_SOLVES = 5  # Each has a wider table or a tighter tolerance than the one b
 _FINEST = 1e-13  # No engine can meet a tighter tolerance.
 # Beyond the table the equation is not the one that was asked, so it may fail for that alone.
 _WORTH_AGAIN = Status.CONVERGED, Status.NO_STEADY_STATE, Status.BREAKDOWN
+_NEARBY = 10.0  # φ often covers this many times its expected range.
 _GRAZING = 1e-6  # A field that meets a wall at a smaller angle lies in it.
 
 
@@ -52,7 +55,7 @@ def solve_with_transform(job: Job, solve: Solve) -> Estimate:
     """
     if not any(each.variables for each in job.formulation.equation.conductivities):
         return solve(job)
-    usual = expected_range(job.formulation)
+    usual = _foreseen(job.formulation)
     if not _banded(job.formulation.equation, usual):
         found = solve(job)
         is_final = found.status in (Status.MAX_SECONDS, Status.INTERRUPTED)
@@ -68,6 +71,19 @@ def solve_with_transform(job: Job, solve: Solve) -> Estimate:
             break
         found = solve(transform.job)
     return transform.read(found)
+
+
+def _foreseen(formulation: Formulation) -> tuple[float, float]:
+    """The expected range of φ, widened to any sharp band of a conductivity not far beyond it."""
+    (low, high), (least, most) = (expected_range(formulation, each) for each in (1, _NEARBY))
+    values = [
+        band.value + side * band.width * (band.kind == "steep")
+        for function in formulation.equation.conductivities
+        for band, _ in sharp_bands_of(formulation, function)
+        for side in (-1, 1)
+        if least < band.value < most
+    ]
+    return min([low, *values]), max([high, *values])
 
 
 def _banded(equation: HeatEquation, usual: tuple[float, float]) -> Function | None:
@@ -97,6 +113,21 @@ def _has_open_lines(equation: HeatEquation) -> bool:
     return False
 
 
+class _AsPotential(State):
+    """A state that is given as φ, for the equation for Θ. The flux is the same in both."""
+
+    bounds = -np.inf, np.inf
+
+    def __init__(self, state: State, potential: Potential) -> None:
+        self._state, self._potential = state, potential
+
+    def phi(self, quadrature: Quadrature) -> Array:
+        return self._potential.theta(self._state.phi(quadrature))
+
+    def flux(self, quadrature: Quadrature) -> Array | None:
+        return self._state.flux(quadrature)
+
+
 class _Transform:
     """One table of k and one tolerance on Θ, each of which a solution may show to fall short."""
 
@@ -124,7 +155,8 @@ class _Transform:
         )
         first = guess.function and self.potential.of_function(guess.function)
         formulation = formulate(self.potential.transformed(equation), first)
-        self.job = replace(self._asked, formulation=formulation, start=None)
+        start = self._asked.start and _AsPotential(self._asked.start, self.potential)
+        self.job = replace(self._asked, formulation=formulation, start=start)
         # Until there is a solution, Θ is taken to be spread evenly over its range.
         count = len(self._probes.weights)
         first_theta, last_theta = self.potential.theta(np.array(inside)).tolist()
