@@ -1,6 +1,7 @@
 """Marks on the features that the data have in φ, which lie where the computed φ puts them."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,9 @@ from apfos_core.audit.sites import Subject
 from apfos_core.diagnostics.bands import Band, find_bands
 from apfos_core.diagnostics.layers import BROAD
 from apfos_core.geometries.quadrature import Quadrature
+
+# Over one piece of a smooth peak, a datum is about this many times its distance from a line.
+_OVER_CONTRAST = 4
 
 
 def marks_on_bands(subject: Subject) -> list[Marks]:
@@ -37,7 +41,14 @@ def marks_on_bands(subject: Subject) -> list[Marks]:
         )
         for first, *others in families.values()
     ]
-    return marks_on_contours(temperature.geometry, contours)
+    # A smooth peak is listed as several bands, and a mark spans only a piece of it. If the engine
+    # has missed the peak, it has missed all the pieces, so each mark stands for their whole width.
+    steep = [band for own in families.values() for band in own if band.kind == "steep"]
+    pieces = Counter(label for label, _ in {(e.label, e.locus or e.value) for e in steep})
+    return [
+        replace(each, widths=each.widths * max(_OVER_CONTRAST * pieces[each.label], 1))
+        for each in marks_on_contours(temperature.geometry, contours)
+    ]
 
 
 def _beyond(subject: Subject, band: Band, points: Quadrature) -> Array:

@@ -44,7 +44,7 @@ _MOST_SOLVES = 5  # Each has a wider table or a tighter tolerance than the one b
 _FINEST = 1e-13  # No engine can meet a tighter tolerance.
 # Beyond the table the equation is not the one that was asked, so it may fail for that alone.
 _WORTH_AGAIN = Status.CONVERGED, Status.NO_STEADY_STATE, Status.BREAKDOWN
-_NEARBY = 10.0  # φ often covers this many times its expected range.
+_NEARBY = 1e3  # Behind a barrier, φ may cover this many times its expected range.
 _GRAZING = 1e-6  # A field that meets a wall at a smaller angle lies in it.
 
 

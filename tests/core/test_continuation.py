@@ -68,11 +68,20 @@ def test_a_wall_comes_to_rest_within_a_narrow_dip_of_its_inflow():
     assert solve_to(problem, 1e-4)([1, 0.5]) == pytest.approx(level, rel=3e-4)
 
 
-@pytest.mark.parametrize("basis", ["global", "aligned", "patches"])
-def test_a_band_that_memory_does_not_allow_for_is_not_called_converged(basis):
-    solver = {"basis": basis, "tolerance": 1e-5, "max_memory_gb": 0.02}
+def test_the_width_that_was_reached_counts_if_memory_runs_out():
+    solver = {"basis": "aligned", "tolerance": 1e-5, "max_memory_gb": 0.02}
     solution = apfos.solve(slab(f"0.3*{PEAK}", solver=solver))
     error_against(lambda phi: 0.15 * erf((phi - 0.4) / 0.002), solution)
+
+
+@pytest.mark.parametrize("basis", ["global", "aligned", "patches"])
+def test_a_peak_between_the_points_is_not_called_converged(basis):
+    """Under the root it cannot be widened, so only the audit can show that it was missed."""
+    source = "sqrt(1e-20*x + (0.3/(3e-4*sqrt(pi))*exp(-((phi - 0.4137)/3e-4)^2))^2)"
+    solver = {"basis": basis, "tolerance": 1e-2, "max_memory_gb": 0.05}
+    solution = apfos.solve(slab(source, solver=solver))
+    assert solution.status != "converged"
+    error_against(lambda phi: 0.15 * erf((phi - 0.4137) / 3e-4), solution)
 
 
 def test_a_fit_across_a_jump_in_phi_is_refused():

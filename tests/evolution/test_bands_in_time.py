@@ -73,14 +73,12 @@ def test_a_melting_front_follows_neumanns_solution():
 def test_a_band_of_the_conductivity_is_saved_and_resumed(tmp_path):
     """With the same band in the capacity, Θ = φ + 49 clip(φ − 0.37) obeys the linear equation."""
     band = "1 + 49*heaviside(0.005 - abs(phi - 0.375))"
-    theta = "1.49*sin(pi*x)"
-    initial = f"{theta} - 0.98*min(max({theta} - 0.37, 0), 0.5)"
 
     def exact(x, z, t):
-        own = 1.49 * np.sin(np.pi * x) * np.exp(-(np.pi**2) * t)
-        return own - 0.98 * (own - 0.37).clip(0, 0.5)
+        theta = 1.49 * t**2
+        return theta - 0.98 * (theta - 0.37).clip(0, 0.5)
 
-    problem = in_time({"capacity": band, "conductivity": band}, initial, 0.1)
+    problem = in_time({"capacity": band, "conductivity": band, "source": "2.98*t"}, 0, 1, INSULATED)
     problem, lines = problem.updated({"solver.tolerance": 1e-2}), []
 
     def interrupt(line):
