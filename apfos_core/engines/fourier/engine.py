@@ -65,8 +65,10 @@ class FourierEngine(Engine):
         self._system, self._size = system, max(sizes.allowed(1), found.error)
         flux_error = 0.0 if found.direct else (found.gain / (found.energy + found.gain or 1)) ** 0.5
         round_off = probes.norm(system.round_off().slope(probes))
+        # No residual shows the heat that a source's table misses.
+        missed = system.on.table.missed * sizes.allowed(1) if system.on.table else 0.0
         return Indication(
-            error=found.error + round_off,
+            error=found.error + round_off + missed,
             trend=found.error if found.direct else found.gain**_TREND,
             sizes=sizes,
             evidence=lambda: Evidence(flux_error, 0),

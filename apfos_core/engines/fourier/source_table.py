@@ -32,6 +32,7 @@ from apfos_core.support.deferred import special
 _FIRST_CELLS = 4  # Along each angle, and for each period of a torus at least one.
 # The error is spread over about so many rows of cells, each of which may have that share of it.
 _ROWS_THAT_MATTER = 8
+_ABOVE_AIM = 2.0  # Those shares add up to no more than about this many times the aim.
 # A cell whose gaps are a share of its contrast misses that share of them, times this for safety.
 _SQUARING = 100.0
 # Where the checks show this many times what a cell's own polynomials do, it has missed a feature.
@@ -143,6 +144,12 @@ class SourceTable:
             halves = pairwise(np.linspace(worst.low, worst.high, 3).tolist())
             panels[k : k + 1] = [self._panel(*ends, worst.edges) for ends in halves]
         self._panels, self.edges = panels, np.array([0.0, *(each.high for each in panels)])
+        errors = sum(
+            each.errors(each.tails(0) + each.tails(1) + each.tails(2)).sum() for each in panels
+        )
+        #: The share of the heat that it may miss. Where it fell short of its aim, as at a jump, its
+        #: own figure is far too high, and the audit must judge.
+        self.missed = float(min(errors / (self._mean or 1), _ABOVE_AIM * allowed))
 
     def amplitudes(self, radii: Array, modes: Indices) -> Array:
         """Those of the source times the volume, at radii within one panel; shape (radii, modes)."""
