@@ -202,5 +202,10 @@ def _as_column(ridge: Ridge, times: Array) -> Array:
 
 def _at_points(function: Function, points: Array, known: dict[str, float], times: Array) -> Array:
     tiled = np.tile(points, (len(times), 1))
-    values = function.unchecked(tiled, known=known | {TIME: times.repeat(len(points))})
-    return values.reshape(len(times), -1)
+    # What depends on position alone is found once, since locating a point in a torus is costly.
+    parts = function.parts() if isinstance(function, Composite) else []
+    fixed = (each for each in parts if not (each.is_timed or each.variables))
+    done = {(each, ()): np.tile(each.unchecked(points), len(times)) for each in fixed}
+    with np.errstate(all="ignore"):
+        values = function.within(tiled, (), known | {TIME: times.repeat(len(points))}, done)
+    return np.broadcast_to(values, len(tiled)).reshape(len(times), -1)

@@ -6,6 +6,7 @@ the reaction iω capacity. Its two parts are solved together, on one real factor
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,12 +26,12 @@ from apfos_core.residuals.flux_forms import FluxForm
 from apfos_core.residuals.functional import Load
 from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.temperature import Temperature
-from apfos_core.support.clock import time_limit
+from apfos_core.support.clock import OutOfTimeError, interruptible, is_late, time_limit
 from apfos_core.support.outcome import Status
 
 # The real reaction damps an error by at most this much more than the imaginary one does.
 _REAL_FOR_COMPLEX = 2**0.5
-_IN_ITERATION = 0.01  # Of the tolerance.
+_IN_ITERATION, _IN_SPACE = 0.01, 0.6  # Of the tolerance; the second is for each of the two parts.
 _MOST_REFINEMENTS = 6  # Each goes by the wave before it, and two or three mostly do.
 
 
@@ -114,37 +115,51 @@ def periodic(
 
 @dataclass(frozen=True)
 class Modulated:
-    """The `wave` about a steady state, its `resolution`, and its relative error."""
+    """The `wave` about a steady state, its `resolution`, and its relative error.
+
+    `basis` names the engine that found the wave.
+    """
 
     wave: Wave
     resolution: Resolution
     error: float
+    basis: str
 
     @classmethod
     def about(cls, job: Job, kinds: Sequence[type[Engine]], steady: Temperature) -> "Modulated":
+        """Refine until the wave meets the tolerance. If the time runs out, keep the last one."""
         formulation = wave_formulation(
             replace(steady, formulation=replace(steady.formulation, scheme=job.formulation.scheme))
         )
         first = formulation.with_inertia(Inertia(_angular(formulation)))
-        resolution = Resolution(replace(job, formulation=first), kinds)
-        tolerance = job.goal.tolerance
-        for count in range(_MOST_REFINEMENTS + 1):
-            job.progress(f"the wave, pass {count + 1}")
-            wave = Wave(formulation, resolution.on, _IN_ITERATION * tolerance)
-            errors = list[float]()
-            allowed = (
-                0.6 * tolerance * wave.size / _REAL_FOR_COMPLEX
-                if count < _MOST_REFINEMENTS
-                else np.inf
-            )
-            for k, part in enumerate(wave.parts):
-                if (error := resolution.error(wave.steady(k), part, allowed)) is None:
-                    break
-                errors.append(error)
-            else:
-                break
+        resolution, tolerance = (
+            Resolution(replace(job, formulation=first), kinds),
+            job.goal.tolerance,
+        )
+        found: Modulated | None = None
+        with suppress(OutOfTimeError):
+            for count in range(_MOST_REFINEMENTS + 1):
+                job.progress(f"the wave, pass {count + 1}")
+                with interruptible(found is not None, when_overdue=True):
+                    wave = Wave(formulation, resolution.on, _IN_ITERATION * tolerance)
+                found = cls(wave, resolution, NO_DIGIT, str(resolution.engine.basis))
+                with interruptible(when_overdue=True):
+                    error = found._error(tolerance if count < _MOST_REFINEMENTS else np.inf)
+                if error is not None:
+                    return replace(found, error=error)
+        assert found
+        return found
+
+    def _error(self, tolerance: float) -> float | None:
+        """The wave's relative error, or None if the resolution has been refined for it."""
+        wave, errors = self.wave, list[float]()
+        allowed = _IN_SPACE * tolerance * wave.size / _REAL_FOR_COMPLEX if wave.size else 0.0
+        for k, part in enumerate(wave.parts):
+            if (own := self.resolution.error(wave.steady(k), part, allowed)) is None:
+                return None
+            errors.append(own)
         error = _REAL_FOR_COMPLEX * math.hypot(*errors) + 2 * wave.settled.change
-        return cls(wave, resolution, min(error / wave.size, NO_DIGIT) if wave.size else 0.0)
+        return min(error / wave.size, NO_DIGIT) if wave.size else 0.0
 
 
 def solve_periodic(job: Job, kinds: Sequence[type[Engine]]) -> Estimate:
@@ -156,11 +171,12 @@ def solve_periodic(job: Job, kinds: Sequence[type[Engine]]) -> Estimate:
 
 def with_wave(job: Job, steady: Estimate, found: Modulated) -> Estimate:
     """Each part meets the tolerance on its own, so the whole does too."""
-    bases = (str(steady.engine.basis), str(found.resolution.engine.basis))
+    bases = (str(steady.engine.basis), found.basis)
     error = max(steady.error, found.error)
     status = steady.status
     if status is Status.CONVERGED and found.error > job.goal.tolerance:
-        status = found.resolution.shortfall or Status.MAX_ITERATIONS
+        shortfall = found.resolution.shortfall or Status.MAX_ITERATIONS
+        status = Status.MAX_SECONDS if is_late() else shortfall
     temperature = periodic(steady.temperature, found.wave.parts, bases)
     return Estimate(
         steady.engine, temperature, error, status, partial(_conclude, steady, found, bases, status)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -108,6 +108,8 @@ class Function(ABC):
         self, points: Array, derivative: Slopes, known: Known, done: dict[Any, Any]
     ) -> Array | float:
         """As a part of another function. Parts that are shared are `done` only once."""
+        if (self, derivative) in done:
+            return cast(Array, done[self, derivative])
         axes = tuple(axis for axis in derivative if isinstance(axis, int))
         return self._evaluate(points, axes) if axes == derivative else 0.0
 

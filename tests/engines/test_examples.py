@@ -26,7 +26,7 @@ SOLVERS = {
     "mlp": SMALL | {"tolerance": 1e-2, "max_iterations": 12, "max_seconds": 24},
 }
 #: One polynomial over the whole domain needs more than its 0.1 GB for these.
-BEYOND = {("chaos", "global"), ("cube", "global")}
+BEYOND = {("chaos", "global"), ("cube", "global"), ("flattening", "global")}
 
 
 @cache
