@@ -142,7 +142,14 @@ def _judged(meters: list[Meter], fine: TrialSolution, coarse: TrialSolution | No
     if fine.error >= 1:
         raise InputError("no solution was found at these parameters, so the outputs have no value")
     earlier = (coarse.temperature, coarse.error) if coarse and coarse.error < 1 else None
-    return answers_against(meters, (fine.temperature, fine.error), earlier)
+    # An estimate can fall although the discretisation has not grown, and that tests nothing.
+    is_same = coarse is not None and _size(coarse) == _size(fine)
+    return answers_against(meters, (fine.temperature, fine.error), earlier, fine.error * is_same)
+
+
+def _size(trial: TrialSolution) -> int:
+    """How many numbers the solution holds."""
+    return sum(each.size for each in trial.temperature.model.arrays().values())
 
 
 @dataclass

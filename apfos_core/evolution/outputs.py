@@ -30,6 +30,7 @@ from apfos_core.support.outcome import Status
 
 #: Each further solve aims to lower the L2 error by between these factors.
 LEAST_GAIN, _MOST_GAIN = 5.0, 30.0
+_FIRST_GAIN = 3.0  # The solve that only tests the outputs is just fine enough to count as finer.
 # A solution with less error than this is left as it is, since round-off would stop a finer one.
 _FINEST = 1e-12
 _MOST_SOLVES = 10  # So many of even the least gain lower the error two million times.
@@ -76,7 +77,7 @@ class Answer:
     def _over_allowed(self, error: float) -> float:
         if self.quest.tolerance is None or not error:
             return 0.0
-        return error / max(self.quest.tolerance * self.reading.size, error * 1e-300)
+        return error / max(self.quest.tolerance * self.reading.size, error * 1e-30)
 
 
 @dataclass
@@ -158,7 +159,7 @@ def _refined(
     ending = levels[0].solved.status
     while ending is Status.CONVERGED and (last := levels[-1]).answers:
         error = last.solved.error_estimate
-        is_tested = error <= REAL_FALL * levels[0].solved.error_estimate or len(levels) > 2
+        is_tested = _is_really_finer(last.solved, levels[0].solved) or len(levels) > _PATIENCE
         if (is_tested and last.excess <= 1) or _is_hopeless(levels):
             break
         if error < _FINEST or (seconds := deadline - time.perf_counter()) <= 0:
@@ -180,9 +181,9 @@ def _refined(
 
 
 def _finer(job: Job, levels: list[_Level]) -> Job:
-    """The job for the next solve. The first that follows is a test, and so takes a short step."""
+    """The job for the next solve, which is steered by the outputs that are still short."""
     last, goal = levels[-1], job.goal
-    gain = np.clip(2 * last.excess**1.5, LEAST_GAIN, _MOST_GAIN) if levels[1:] else LEAST_GAIN
+    gain = np.clip(2 * last.excess**1.5, LEAST_GAIN, _MOST_GAIN) if levels[1:] else _FIRST_GAIN
     goal = replace(goal, tolerance=last.solved.error_estimate / float(gain))
     if last.excess <= 1:
         goal = replace(goal, effort=max(_TIMES_THE_EFFORT * levels[0].effort, _LEAST_EFFORT))
@@ -216,10 +217,10 @@ def _judge(levels: list[_Level], meters: list[Meter]) -> None:
     fine, coarser = levels[-1].solved, [each.solved for each in levels[:-1]]
     if fine.error_estimate >= 1:
         return
-    real = [each for each in coarser if fine.error_estimate <= REAL_FALL * each.error_estimate]
-    coarse, untested = next(iter((*real[-1:], *coarser)), None), 0.0
-    if coarse:
-        pairs = zip(_parts_of_error(fine), _parts_of_error(coarse), strict=True)
+    real = [each for each in coarser if _is_really_finer(fine, each)]
+    coarse, untested = next(iter((*real[-1:], *coarser)), None), fine.error_estimate
+    if real:
+        pairs = zip(_parts_of_error(fine), _parts_of_error(real[-1]), strict=True)
         untested = max((now for now, then in pairs if now > REAL_FALL * then), default=0.0)
     earlier = (coarse.temperature, coarse.error_estimate) if coarse else None
     own = fine.temperature, fine.error_estimate
@@ -262,6 +263,12 @@ def _answers(
         reading = read(meter, temperature, own)
         answers.append(Answer(meter.quest, reading, reading.error + judge(meter, reading)))
     return answers
+
+
+def _is_really_finer(fine: Solved, coarse: Solved) -> bool:
+    """An estimate can fall with no more unknowns, as when the audit's doubt was settled."""
+    is_same = "time" not in fine.details and fine.details["unknowns"] == coarse.details["unknowns"]
+    return fine.error_estimate <= REAL_FALL * coarse.error_estimate and not is_same
 
 
 def _parts_of_error(solved: Solved) -> list[float]:

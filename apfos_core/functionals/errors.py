@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.3  # Of the change; however far the L2 error fell, so much may 
 _AROUND = 0.003, 0.015
 # Some errors are the same at every resolution. Beside any change, φ and the load are taken to be
 # out by these multiples of the relative L2 error.
-_LEAST, _LEAST_FOR_LOAD = 0.3, 3.0
+_LEAST, _LEAST_FOR_LOAD = 1.0, 3.0
 # With no change to go by, φ at a point may be out by this many times its L2 error. The load may be
 # out by as many times the root of that, or by the second multiple of the error itself if less.
 _UNTESTED, _UNTESTED_LOAD = 10.0, 1e4

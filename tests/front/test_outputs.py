@@ -119,6 +119,33 @@ def test_fourier_modes():
     )
 
 
+def test_an_estimate_that_falls_on_the_same_unknowns_tests_nothing():
+    """In this torus a lower tolerance at first only settles the audit's doubt."""
+    problem = apfos.Problem(
+        domain={"flux_surface": 0.856},
+        field={
+            "solovev": {
+                "major_radius": 2.31,
+                "minor_radius": 0.68,
+                "elongation": 1.11,
+                "safety_factor": 1.31,
+            },
+            "perturbations": [{"m": 2, "n": 1, "amplitude": 0}],
+        },
+        parameters={"p": "psi_n/0.856"},
+        equation={
+            "epsilon": 1e-12,
+            "conductivity": "(1 + 2.13*p)*(1 - 0.066*(1 + tanh((p - 0.346921)/0.00664)))",
+            "source": "13.3*(1.5 - p)",
+        },
+        boundary={"wall": {"transfer": 2.48, "ambient": 0.407}},
+        solver={"tolerance": 1e-2},
+    )
+    # The value is from the equation for the flux surfaces' averages, solved by quadrature.
+    axis = {"value": "phi", "at": {"R": 2.30998767, "zeta": 1.8, "Z": -3.25764622e-5}}
+    checked(problem, axis=(axis, 3.33969584, 1e-3))
+
+
 def test_a_transient_has_its_extremes_and_its_traces(tmp_path):
     problem = in_time({"source": "sin(pi*x)*(6*cos(6*t) + pi^2*sin(6*t))"}, 0, 1)
     figures = {"value": np.sin(6), "greatest": 1, "least": -1}
