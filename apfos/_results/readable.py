@@ -81,7 +81,7 @@ def _output(entry: dict[str, Any]) -> str:
     keys = [key for key in ("value", "greatest", "least", "amplitude") if key in entry]
     size, error = max(abs(entry[key]) for key in keys), entry["error"]
     digits = min(max(int(math.log10(size / error)) + 2, 3), 12) if size and error else 12
-    value, *others = (f"{key} {entry[key]:.{digits}g}" for key in keys)
+    value, *others = (f"{key} {entry[key]:z.{digits}g}" for key in keys)
     if "phase" in entry:
         others.append(f"phase {entry['phase']:.4g}")
     low, high = entry.get("interval", (None, None))

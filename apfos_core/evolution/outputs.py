@@ -165,7 +165,9 @@ def _refined(
         if error < _FINEST or (seconds := deadline - time.perf_counter()) <= 0:
             ending = Status.ROUND_OFF if error < _FINEST else Status.MAX_SECONDS
             break
-        earlier, last.engine = last.engine, None
+        # In 3D a mode that the rougher solve left out of one shell could stay out unnoticed.
+        earlier = last.engine if job.formulation.geometry.dimension == 2 else None
+        last.engine = None
         try:
             finer = _solved(_finer(job, levels), model, basis, seconds, earlier=earlier)
         except (InputError, NumericalError, OutOfTimeError):
