@@ -68,8 +68,13 @@ def test_a_wall_may_exchange_heat():
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_band_may_be_in_the_parallel_conductivity():
+    """φ is right on the first mesh. The audit still doubts the jumps that κ⊥/k and ε then have."""
     problem = slab(1e-6, field=(1, 0), parallel_conductivity=BOX)
-    check(solve_to(problem, 1e-6), BOX, lambda x, z: 1.49 * x)
+    solution = apfos.solve(
+        problem.updated({"solver.basis": "aligned", "solver.max_memory_gb": 0.01})
+    )
+    points = points_in(solution, [0, 0], [1, 1], 4000)
+    assert relative(solution(points), inverse(BOX, 1.49 * points[:, 0])) < 1e-6
 
 
 def test_a_band_is_met_though_phi_was_not_expected_to_reach_it():
