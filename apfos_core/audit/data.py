@@ -104,32 +104,37 @@ class _InTheLaw(Audited):
         return float(variance * site.probes.norm(self.broad(site)) * _PHI_PER_GRADIENT)
 
 
-class Conductivity(_InTheLaw):
-    """In its logarithm, since heat meets a dip in κ as a peak in 1/κ."""
+class _Logarithmic(_InTheLaw):
+    """It is read as a logarithm, since heat meets a dip in κ as a peak in 1/κ."""
+
+    def size(self, misfit: Array, site: Site) -> Array:
+        return np.asarray(np.expm1(misfit.clip(max=_MOST_LOG)))
+
+
+class Conductivity(_Logarithmic):
+    """κ⊥, which acts on the gradient across B."""
 
     name = "conductivity"
 
     def read(self, at: Coefficients) -> Array:
         return np.asarray(np.log(at.conductivity))[None]
 
-    def size(self, misfit: Array, site: Site) -> Array:
-        return np.asarray(np.expm1(misfit.clip(max=_MOST_LOG)))
+    def broad(self, site: Site) -> Array:
+        return np.asarray(np.hypot.reduce(site.gradient - site.at.direction * site.along))
 
 
-class ParallelResistance(_InTheLaw):
-    """ε, which acts only on the gradient along B. With a guide field, that is times |B|²."""
+class ParallelResistance(_Logarithmic):
+    """1/κ∥, which acts on the gradient along B. With a guide field, it is taken times |B|²."""
 
     name = "epsilon"
 
     def read(self, at: Coefficients) -> Array:
-        strength = at.strength_squared if self.subject.has_guide else np.ones(len(at.points))
-        return np.asarray(at.epsilon * strength)[None]
-
-    def size(self, misfit: Array, site: Site) -> Array:
-        return np.asarray(misfit / (self.read(site.at)[0] + misfit).clip(1e-300))
+        strength = at.strength_squared if self.subject.has_guide else 1.0
+        resistance = np.maximum(at.epsilon * strength, np.finfo(float).tiny)
+        return np.asarray(np.log(resistance) - np.log(at.conductivity))[None]
 
     def broad(self, site: Site) -> Array:
-        return np.asarray(np.abs((site.at.direction * site.gradient).sum(axis=0)))
+        return np.abs(site.along)
 
 
 class FieldVector(_InTheLaw):
@@ -213,10 +218,8 @@ def audited_data(subject: Subject) -> Iterator[Audited]:
     yield Heating(subject, [equation.modulation, *heats] if equation.is_wave else heats)
     yield Conductivity(subject, [equation.conductivity])
     yield FieldVector(subject, equation.field.functions)
-    if isinstance(equation.epsilon, Function):
-        yield ParallelResistance(subject, [equation.epsilon, *equation.field.functions])
-    elif subject.has_guide:
-        yield ParallelResistance(subject, equation.field.functions)
+    along = [*equation.conductivities[::-1], *(equation.field.functions * subject.has_guide)]
+    yield ParallelResistance(subject, along)
     if subject.system.temperature.formulation.outputs == 1:
         yield DerivedFlux(subject, [])
     for face, condition in equation.boundary.items():

@@ -50,5 +50,5 @@ def _along_slowest_angle(site: Site) -> float:
     gradients = probes.chart_derivatives[0][probes.geometry.radius_first[1:]] * at.scales.length
     rates = [probes.norm(each) for each in (gradients * at.direction).sum(axis=1)]
     slowest = min((each for each in rates if each > _NO_TWIST * max(rates)), default=np.inf)
-    slope = (at.direction * site.gradient).sum(axis=0) * (1 - at.resistance / floor).clip(0)
+    slope = site.along * (1 - at.resistance / floor).clip(0)
     return probes.norm(slope) / (2 * np.pi * slowest)

@@ -6,13 +6,13 @@ much of the change an engine reproduces, tells whether the engine follows the fe
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from apfos_core.arrays import Array, Indices
-from apfos_core.diagnostics.layers import DataLayer, Layers
+from apfos_core.diagnostics.layers import BROAD, DataLayer, Layers
 from apfos_core.diagnostics.tables import Detail
 from apfos_core.geometries.base import Axis, Geometry
 from apfos_core.geometries.quadrature import Quadrature, spread_over
@@ -25,6 +25,8 @@ _COUNT = 64
 _MOST_STEPS, _LONGEST_STEP, _DIFFERENCE = 40, 0.2, 1e-7
 # A jump has no width of its own. Across this much of the domain, smooth data hardly curve.
 _ACROSS_A_BREAK = 0.004
+# Over one piece of a smooth peak, a datum is about this many times its distance from a line.
+_OVER_CONTRAST = 4
 
 #: A function of points in the chart, whose contours are the features.
 Level = Callable[[Quadrature], Array]
@@ -47,7 +49,7 @@ class Contours:
 
 @dataclass(frozen=True)
 class Marks:
-    """Rows of `probes` across one family of features, each of that half width in the chart.
+    """Rows of `probes` across one family of features, which have those `widths` in the chart.
 
     `cause` says in words what the features are.
     """
@@ -89,24 +91,33 @@ def marks_on_contours(geometry: Geometry, families: Sequence[Contours]) -> list[
         with np.errstate(all="ignore"):
             widths, normals = own.widths(which, steepness), slopes / steepness[:, None]
             met = misses < widths / 10
-        found += chart.marks(own.label, own.kind, places[met], normals[met], widths[met])
+        # A mark spans only one piece of a smooth peak. An engine that has missed the peak has
+        # missed all its pieces, so each mark stands for their whole width.
+        pieces = sum(len(each.values) for each in (own, *others) if each.kind == "steep")
+        reach = 2 * max(_OVER_CONTRAST * pieces, 1)
+        marks = chart.marks(own.label, own.kind, places[met], normals[met], widths[met])
+        found += [replace(each, widths=np.minimum(reach * each.widths, 1)) for each in marks]
     return found
 
 
-def half_widths(kind: str, thicknesses: Array) -> Array:
-    """Of the marks across features of that kind, whose pieces are so thick in the chart."""
-    return np.asarray(np.minimum(thicknesses / 2, np.inf if kind == "steep" else _ACROSS_A_BREAK))
+def half_widths(kind: str, rises: Array, which: Indices, steepness: Array) -> Array:
+    """Of marks across features of that kind, over which the level has `which` of those `rises`.
+
+    The level's own steepness at each mark counts, since round a small spot it is far less than
+    anywhere else. Where it is nearly flat, the feature is not narrow.
+    """
+    widest = BROAD / 2 if kind == "steep" else _ACROSS_A_BREAK
+    return np.asarray(np.minimum(rises[which] / steepness / 2, widest))
 
 
 def _as_contours(layers: list[DataLayer]) -> Contours:
     first = layers[0]
-    widths = half_widths(first.kind, np.array([each.thickness for each in layers]))
     return Contours(
         first.label,
         first.face,
         partial(_at_points, first.level),
         np.array([each.value for each in layers]),
-        partial(_chosen, widths),
+        partial(half_widths, first.kind, np.array([each.rise for each in layers])),
         first.kind,
     )
 

@@ -61,7 +61,7 @@ class Misfit:
             return 0.0
         audited, site = self.audited, self.site
         share = min(np.linalg.norm(missed) / (np.linalg.norm(whole) or np.inf), 1)
-        widths, missed = (each.repeat(len(ROW)) for each in (2 * marks.widths, missed))
+        widths, missed = (each.repeat(len(ROW)) for each in (marks.widths, missed))
         sizes = audited.size(missed, site)
         if audited.name == "field":
             # Heat crosses a thin turn of B only across the field, as it would a barrier.

@@ -65,6 +65,11 @@ class Site:
         return np.stack(model.values(self.at.gradient(PHI), self.at))
 
     @cached_property
+    def along(self) -> Array:
+        """The part of ∇φ̂ along B, in the plane of the domain."""
+        return np.asarray((self.at.direction * self.gradient).sum(axis=0))
+
+    @cached_property
     def steepness(self) -> Array:
         """|∇φ̂|."""
         return np.asarray(np.hypot.reduce(self.gradient))

@@ -45,6 +45,8 @@ class DataLayer:
     face: str | None = None
     #: Where it crosses itself, or nearly does, as a separatrix does at an X-point.
     saddles: Sequence["Focus"] = ()
+    #: How much the level changes over the thinner piece.
+    rise: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -167,8 +169,11 @@ def _contours(
         if kind == "steep" and (thickness > BROAD or survey.is_outside(division)):
             continue
         saddles = [Focus(at, kind, thickness, axes=axes) for at, axes in survey.saddles(division)]
+        rise = min(division.place - division.before, division.after - division.place)
         layers.append(
-            DataLayer(function.label, kind, ridge.level, division.place, thickness, face, saddles)
+            DataLayer(
+                function.label, kind, ridge.level, division.place, thickness, face, saddles, rise
+            )
         )
         if geometry.dimension == 2 and face:
             kind = "steep" if kind == "seam" else kind

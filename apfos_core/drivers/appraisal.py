@@ -61,8 +61,8 @@ class Appraisal:
 
     @property
     def cause(self) -> str:
-        """In words, what in the data is not resolved, if that is what spoils the solve most."""
-        is_blind = not self.passes_audit and self.doubt.error > self._indicated
+        """In words, what in the data is not resolved, if that is much of the error."""
+        is_blind = not self.passes_audit and self.doubt.error > self._indicated / 10
         return self.indication.obstacle or (self.doubt.cause if is_blind else "")
 
     @property

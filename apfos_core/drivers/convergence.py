@@ -80,6 +80,12 @@ class Convergence:
         first, last = (self._solves[k].indication.trend for k in (0, -1))
         return len(self._solves) > 2 or (len(self._solves) == 2 and last <= _STEEP_FALL * first)
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether the last solve failed to halve the trend of either of the two before it."""
+        *earlier, last = (each.indication.trend for each in self._solves[-3:])
+        return last > _CLEAR_FALL * min(earlier, default=np.inf)
+
     def is_at_round_off(self, allowed: float) -> bool:
         """Whether round-off keeps the error above that which is `allowed`."""
         last = self._solves[-1].indication

@@ -29,6 +29,9 @@ _MOST_OBJECTIONS = 5
 _MOST_UNSETTLED = 3
 # The flux is refined for as long as its error falls below this share of what it was.
 _FLUX_GAIN = 0.8
+# A solve of so many nominal seconds is worth an audit before the next, if it has gained little.
+_COSTLY = 0.3
+_FAR_BEYOND = 30.0  # Times the memory allowed; a user could not mend that by allowing more.
 # Below this share of the memory allowed, the last factor is kept while the next is made.
 _LITTLE_MEMORY = 0.25
 _FLUX_CUT_SHORT = "phi is within the tolerance, but a limit cut short the refinement of the flux"
@@ -120,6 +123,8 @@ class Run:
                 return self._afforded(self._answer_to_audit(), may_hand_over)
             if last.is_supported and (outcome := self._after_iteration()):
                 return outcome
+        elif self._is_in_vain():
+            return Status.UNRESOLVED
         if convergence.is_at_round_off(last.allowed):
             return Status.ROUND_OFF
         if may_hand_over and convergence.is_hopeless(last.allowed, engine.affordable, dimension):
@@ -131,15 +136,28 @@ class Run:
         return self._afforded(step or Status.MAX_MEMORY, False)
 
     def _answer_to_audit(self) -> Refinement | Status:
-        last, doubt = self._last, self._last.doubt
+        doubt = self._last.doubt
         earlier = self._objections[: 1 - _MOST_OBJECTIONS]
         if doubt.status is not Status.UNRESOLVED or doubt.error > min(earlier, default=np.inf) / 2:
             return doubt.status
-        if demand := doubt.demand(_AIM * last.allowed):
+        step = self._remedy()
+        return step._replace(take=partial(self._resolve, step)) if step else doubt.status
+
+    def _remedy(self) -> Refinement | None:
+        """The engine's answer to the audit's doubt, unless that is far beyond the memory."""
+        last = self._last
+        if demand := last.doubt.demand(_AIM * last.allowed):
             step = self.engine.resolving(demand)
         else:
             step = self.engine.refinement(_AIM * min(last.indication.error, last.allowed))
-        return step._replace(take=partial(self._resolve, step)) if step else doubt.status
+        return step if step and step.memory < _FAR_BEYOND * self._goal.memory else None
+
+    def _is_in_vain(self) -> bool:
+        """Whether costly solves gain little because of a datum that can never be resolved."""
+        last = self._last
+        if self.engine.discretisation.cost < _COSTLY or not self._convergence.is_slow:
+            return False
+        return not last.passes_audit and last.doubt.misfit is not None and self._remedy() is None
 
     def _resolve(self, step: Refinement) -> None:
         self._objections.append(self._last.doubt.error)
@@ -195,8 +213,13 @@ class Run:
             return status
         if status is not Status.STALLED and last.cautious_error <= self._goal.tolerance:
             return Status.CONVERGED
-        is_cut_short = status in (Status.STALLED, Status.MAX_SECONDS, Status.MAX_EFFORT)
-        return last.doubt.status if last.cause and not is_cut_short else status
+        is_limit = status in (Status.MAX_MEMORY, Status.ROUND_OFF)
+        if is_limit and last.cause and not last.indication.obstacle:
+            if last.doubt.status is Status.MIN_EPSILON:
+                return Status.MIN_EPSILON
+            if last.doubt.misfit and not self._was_cut_short and self._remedy() is None:
+                return Status.UNRESOLVED
+        return status
 
     def _take(self, step: Refinement) -> None:
         has_estimate, on = bool(np.isfinite(self._convergence.error)), self.engine.discretisation

@@ -66,13 +66,9 @@ def test_a_wall_may_exchange_heat():
     check(solution, BOX, lambda x, z: 1.49 * x)
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_the_band_may_be_in_the_parallel_conductivity():
-    """φ is right on the first mesh. The audit still doubts the jumps that κ⊥/k and ε then have."""
-    problem = slab(1e-6, field=(1, 0), parallel_conductivity=BOX)
-    solution = apfos.solve(
-        problem.updated({"solver.basis": "aligned", "solver.max_memory_gb": 0.01})
-    )
+    solution = apfos.solve(slab(1e-6, field=(1, 0), parallel_conductivity=BOX))
+    assert solution.status == "converged"
     points = points_in(solution, [0, 0], [1, 1], 4000)
     assert relative(solution(points), inverse(BOX, 1.49 * points[:, 0])) < 1e-6
 

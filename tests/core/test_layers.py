@@ -227,8 +227,11 @@ def test_heat_that_enters_through_a_slit_is_all_there():
 @pytest.mark.parametrize(
     ("equation", "cause"),
     [
-        ({"conductivity": BARRIER}, "equation.conductivity has a feature as narrow as 0.01"),
-        ({"source": "exp(-((x - 0.3)^2 + (y - 0.6)^2 + (z - 0.2)^2)/1e-8)"}, "source has a feat"),
+        ({"conductivity": BARRIER}, "equation.conductivity has a jump"),
+        (
+            {"source": "1e11*exp(-((x - 0.3)^2 + (y - 0.6)^2 + (z - 0.2)^2)/1e-8)"},
+            "source has a feat",
+        ),
         ({"conductivity": "1 + heaviside(x + y - 0.9)"}, "equation.conductivity has a jump"),
     ],
 )

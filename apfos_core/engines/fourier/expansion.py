@@ -32,7 +32,7 @@ _AT_ONCE = 100_000  # Points, whose coefficients then take tens of megabytes.
 
 
 @dataclass(frozen=True)
-class Expansion:
+class AngularSeries:
     """Data as Re Σ amplitude e^(2πi (m θ + n ζ)), over `modes` (m, n, 0) in the upper half plane.
 
     The `amplitudes` have the shape (data, radii, modes).
@@ -77,11 +77,11 @@ class HarmonicSearch:
         self._angles = shifted_angles(meeting)
         self.checks = self._on_nodes(radii, self._angles)
 
-    def expansion(self, units: Array | float, least: float) -> Expansion:
+    def expansion(self, units: Array | float, least: float) -> AngularSeries:
         """The data over their `units` (data, radii), with every harmonic above the `least` size."""
         units = np.broadcast_to(units, self.checks.shape[:2])[..., None, None]
         checks = self.checks / units
-        found = Expansion(MEAN, checks.mean(axis=(2, 3))[..., None].astype(complex))
+        found = AngularSeries(MEAN, checks.mean(axis=(2, 3))[..., None].astype(complex))
         sizes = np.zeros((2, _LONGEST_LINE // 2 + 1))
         sizes[:, 0] = np.inf
         for _ in range(_ROUNDS):
@@ -122,7 +122,7 @@ class HarmonicSearch:
                 return np.asarray(sizes * (sizes > least))
             count = 2 * count + 1
 
-    def _amplitudes(self, sizes: Array, units: Array, least: float) -> Expansion:
+    def _amplitudes(self, sizes: Array, units: Array, least: float) -> AngularSeries:
         """On a grid that tells apart the numbers with `sizes` (2, numbers), or the largest ones."""
         floor = least
         while (2 * np.count_nonzero(sizes > floor, axis=1) - 1).prod() > _MOST_CELLS:
@@ -141,7 +141,7 @@ class HarmonicSearch:
         amplitudes[..., 1:] *= 2
         is_kept = np.abs(amplitudes).max(axis=(0, 1)) > least / 4
         is_kept[0] = True
-        return Expansion(modes[is_kept], amplitudes[..., is_kept])
+        return AngularSeries(modes[is_kept], amplitudes[..., is_kept])
 
     def _on_nodes(self, radii: Array, angles: Sequence[Array]) -> Array:
         shape = len(angles[0]), len(angles[1])
