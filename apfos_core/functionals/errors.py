@@ -10,7 +10,7 @@ from apfos_core.diagnostics.wall_load import wall_load
 from apfos_core.functionals.gauge import Gauge, Stations
 from apfos_core.functionals.reading import Reading
 from apfos_core.geometries.quadrature import PROBES, Quadrature, nearest_on_walls, scattered
-from apfos_core.physics.equation import probes_of
+from apfos_core.physics.equation import Dirichlet, probes_of
 from apfos_core.residuals.state import snapshot
 from apfos_core.residuals.temperature import Temperature
 
@@ -52,9 +52,12 @@ def error_of(
     for part in reading.parts:
         gauge, has_load = part.gauge, "load" in part.gauge.formula.variables
         blur = {"phi": size * max(_LEAST * error, _UNTESTED * untested, _ROUND_OFF)}
+        blur["phi"] = max(blur["phi"], _misfit_beside(gauge, fine))
         if has_load:
             rough = min(_UNTESTED * untested**0.5, _UNTESTED_LOAD * untested)
             share = max(_LEAST_FOR_LOAD * error, rough, _UNTESTED_LOAD * _ROUND_OFF)
+            # Modes that φ hardly needs can shape the load, whose error is then the root of φ's.
+            share = max(share, error**0.5 * fine.geometry.is_toroidal)
             blur["load"] = share * _size_of_load(gauge, fine)
         left = 0.0
         if coarse is not None:
@@ -70,6 +73,26 @@ def error_of(
             left = max(remaining_error(change, fall), _LEAST_SHARE * change)
         errors.append(max(left, gauge.sway(fine, blur), _ROUND_OFF * abs(part.value)))
     return max(errors)
+
+
+def _misfit_beside(gauge: Gauge, temperature: Temperature) -> float:
+    """For one point close to a wall of a 2D domain, how far φ misses the wall's own value there.
+
+    Beside a jump in that value the error is large, though no refinement may come near enough to
+    change it.
+    """
+    geometry, (at, _) = temperature.geometry, gauge.sites[0]
+    if geometry.dimension != 2 or len(gauge.sites) > 1 or len(at.weights) > 1 or not geometry.faces:
+        return 0.0
+    frozen = temperature if gauge.time is None else snapshot(temperature, gauge.time)
+    ((_, foot),) = nearest_on_walls(geometry, at.points)
+    condition = frozen.formulation.equation.boundary[str(foot.face)]
+    is_near = (np.abs(foot.points - at.points) < _AROUND[0] * geometry.extent).all()
+    # At t = 0 a transient has its initial value, which need not agree with the wall.
+    if not (is_near and isinstance(condition, Dirichlet)) or gauge.time == 0:
+        return 0.0
+    value = condition.value(foot.points, (), frozen.formulation.equation.known_at(foot))
+    return float(np.abs(frozen.phi_at(foot) - value).max())
 
 
 def _size_of_load(gauge: Gauge, temperature: Temperature) -> float:

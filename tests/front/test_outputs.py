@@ -146,6 +146,13 @@ def test_an_estimate_that_falls_on_the_same_unknowns_tests_nothing():
     checked(problem, axis=(axis, 3.33969584, 1e-3))
 
 
+def test_a_point_beside_a_jump_in_a_walls_value():
+    """So near the jump, φ is the angle round it over π."""
+    walls = {"z_min": {"value": "heaviside(0.5 - x)"}, "default": {"inflow": 0}}
+    problem = hill(tolerance=1e-2).updated({"equation": {"epsilon": 1}, "boundary": walls})
+    checked(problem, near=({"value": "phi", "at": {"x": 0.5 + 1e-8, "z": 1e-8}}, 0.25, 1))
+
+
 def test_a_transient_has_its_extremes_and_its_traces(tmp_path):
     problem = in_time({"source": "sin(pi*x)*(6*cos(6*t) + pi^2*sin(6*t))"}, 0, 1)
     figures = {"value": np.sin(6), "greatest": 1, "least": -1}
