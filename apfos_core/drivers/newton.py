@@ -217,5 +217,10 @@ class Newton:
             self._longest = max(min(self._longest / 2, 2 * min(widths)), min(widths) / 8)
 
     @property
+    def steps(self) -> int:
+        """How many steps it has taken, on all discretisations."""
+        return len(self._changes)
+
+    @property
     def details(self) -> dict[str, object]:
-        return {"newton_steps": len(self._changes), "iteration_error": self.error}
+        return {"newton_steps": self.steps, "iteration_error": self.error}

@@ -31,6 +31,7 @@ _MOST_UNSETTLED = 3
 _FLUX_GAIN = 0.8
 # A solve of so many nominal seconds is worth an audit before the next, if it has gained little.
 _COSTLY = 0.3
+_NEXT_EFFORT = 1.5  # Of a solve, against the one before.
 _FAR_BEYOND = 30.0  # Times the memory allowed; a user could not mend that by allowing more.
 # Below this share of the memory allowed, the last factor is kept while the next is made.
 _LITTLE_MEMORY = 0.25
@@ -198,7 +199,8 @@ class Run:
             return Status.STALLED
         if step.memory > self._goal.memory:
             return Status.MAX_MEMORY
-        return Status.MAX_EFFORT if self._effort.spent > self._goal.effort else step
+        is_spent = self._effort.spent + _NEXT_EFFORT * self._last_effort > self._goal.effort
+        return Status.MAX_EFFORT if is_spent else step
 
     def _true_reason(self, status: Status) -> Status:
         """A run that had to stop may be good enough, or may have a graver fault than its limit."""
@@ -248,9 +250,11 @@ class Run:
 
     def _solve(self, known_error: float, again: bool = False) -> None:
         engine, on, newton = self.engine, self.engine.discretisation, self._newton
-        self.spent += on.cost
-        self._effort.spent += on.cost
+        steps = newton.steps if newton else 0
         system = newton.solve(on, known_error) if newton else on.assemble(engine.job.formulation)
+        self._last_effort = on.cost * system.difficulty * (newton.steps - steps if newton else 1)
+        self.spent += self._last_effort
+        self._effort.spent += self._last_effort
         self._appraise(system, again)
 
     def _appraise(self, system: LinearSystem, again: bool) -> None:

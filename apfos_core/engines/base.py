@@ -187,6 +187,8 @@ class LinearSystem(ABC):
     quadratures: list[Quadrature]
     #: Wherever the resistance along B is below this floor, the system has the floor in its place.
     least_resistance = 0.0
+    #: How many times the usual `cost` of its discretisation this system took.
+    difficulty = 1.0
 
     def rendered(self, data: Sequence[Datum], probes: Quadrature) -> list[Array]:
         """What the engine makes of each datum at the probes; shapes (k, P).

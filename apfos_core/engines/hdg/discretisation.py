@@ -46,7 +46,9 @@ _ROUND_OFF, _PLACE = 1e-11, 1e-13
 _USUAL_DRIVE = 0.3
 # Below these, φ̂ and the heat are noise.
 _LEAST_PHI, _LEAST_FLUX = 1e-12, 1e-6
-_SECONDS_PER_ELEMENT = 1e-3  # For both levels.
+_SECONDS_PER_ELEMENT = 1.5e-3  # For both levels.
+# A solve that leaves more than this unsettled has tried every floor, at so many times the cost.
+_UNSETTLED, _EVERY_FLOOR = 1e-8, 5.0
 
 
 class HdgDiscretisation(Discretisation):
@@ -111,6 +113,7 @@ class HdgSystem(LinearSystem):
         operator = HdgOperator(MappedCoefficients(formulation, on.fine), on.backend, boost)
         self.fine = LevelSolution.settled(operator, on.fine.floor)
         self.elements, self.unknowns = on.elements, self.fine.condensation.unknowns
+        self.difficulty = _EVERY_FLOOR if self.fine.unsettled > _UNSETTLED else 1.0
         self._model = model = PiecewisePolynomial.of(self.fine.basis, self.fine.fields)
         self.temperature, basis = Temperature(formulation, model), self.rough.basis
         table = monomials(basis.local, model.degree)
