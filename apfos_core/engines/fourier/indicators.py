@@ -32,6 +32,9 @@ _LAYER_FIRST = 0.3
 # A mode whose gain is below this share of the largest is round-off.
 _WORTH_A_LOOK = 1e-18
 
+#: The tested modes, the densities of their residuals, and the energy of the solution.
+_Residuals = tuple[Indices, Array, float]
+
 
 class ShellGains(NamedTuple):
     """What the indicators find on one shell.
@@ -78,9 +81,13 @@ class Indicators:
         sides = {at.equation.geometry.faces[face].side: at for face, at in walls.items()}
         self.direct = all(each.shell.tabulated(each.at) and each.is_diagonal for each in shells)
         self.shells = []
+        found = [_residuals(data, model, own) for own, data in zip(chosen, shells, strict=True)]
+        at_nodes = _at_nodes(chosen, shells, found)
         for k, (own, data) in enumerate(zip(chosen, shells, strict=True)):
             beside = {side: at for side, at in sides.items() if k == side * (len(shells) - 1)}
-            self.shells.append(_gains(own, model.modes[k], data, beside, model, self.direct))
+            self.shells.append(
+                _gains(own, model.modes[k], data, beside, model, self.direct, found[k], at_nodes[k])
+            )
         self.gain = sum(each.total for each in self.shells)
         self.energy = sum(each.energy for each in self.shells)
         volume = sum(each.at.measure.sum() for each in shells)
@@ -94,13 +101,14 @@ def _gains(
     walls: Mapping[int, Coefficients],
     model: ShellSeries,
     direct: bool,
+    found: _Residuals,
+    at_nodes: Array,
 ) -> ShellGains:
     """For a shell whose bubbles have its `own` modes, and which has the `present` ones in all."""
     shell, tests = data.shell, np.arange(TESTED + 1)[:, None]
-    modes, densities, energy = _residuals(data, model, own)
+    modes, densities, energy = found
     residuals = shell.integrated(densities)
     is_new = ~np.isin(keys(modes), keys(own))
-    # A node's own residual is shared with its other element, and is left to the bubbles.
     active = np.where(is_new, tests > 1, tests > DEGREE)
     inflows = {}
     for side, at in walls.items():
@@ -111,6 +119,11 @@ def _gains(
             residuals[side] += inflows[side]
             active[side] = is_new
     unsolved = residuals[: DEGREE + 1, places(present, shell.grid.modes)]
+    # One end of the shell must stay fixed, or a resonant mode would have no stiffness at all.
+    is_second = np.abs(at_nodes[1]) > np.abs(at_nodes[0])
+    is_freed = np.array([~is_second, is_second]) & (at_nodes != 0) & ~active[:2].any(axis=0)
+    residuals[:2] = np.where(is_freed, at_nodes, residuals[:2])
+    active[:2] |= is_freed
     residuals *= active
     corrections, solved = _corrections(data, modes, residuals, active, ~is_new)
     energies, offered = (corrections * residuals).sum(axis=0), solved[is_new[solved]]
@@ -142,7 +155,28 @@ def _gains(
     )
 
 
-def _residuals(data: ShellData, model: ShellSeries, own: Indices) -> tuple[Indices, Array, float]:
+def _at_nodes(
+    chosen: Sequence[Indices], shells: Sequence[ShellData], found: Sequence[_Residuals]
+) -> list[Array]:
+    """Each shell's half of the jump in the flux at its two nodes, in the modes that a node lacks.
+
+    A mode that ends too soon falls to zero in a straight line, which no bubble's residual shows.
+    The shapes are (2, K), for the tested modes.
+    """
+    pairs = zip(shells, found, strict=True)
+    ends = [data.shell.integrated(densities)[:2] for data, (_, densities, _) in pairs]
+    halves = [np.zeros(each.shape) for each in ends]
+    for k in range(len(shells) - 1):
+        both, inner, outer = np.intersect1d(
+            keys(found[k][0]), keys(found[k + 1][0]), return_indices=True
+        )
+        is_lacking = ~np.isin(both, keys(np.vstack(chosen[k : k + 2])))
+        half = is_lacking * (ends[k][1, inner] + ends[k + 1][0, outer]) / 2
+        halves[k][1, inner] = halves[k + 1][0, outer] = half
+    return halves
+
+
+def _residuals(data: ShellData, model: ShellSeries, own: Indices) -> _Residuals:
     """The tested modes with the grid's first, the densities of their residuals, and the energy."""
     shell, at = data.shell, data.at
     phi, flux = model.slope(shell.quadrature), data.flux(model)
