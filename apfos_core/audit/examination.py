@@ -14,6 +14,7 @@ from apfos_core.audit.harmonics import demand_of
 from apfos_core.audit.marks import Marks, marks_on_layers
 from apfos_core.audit.misfits import Misfit
 from apfos_core.audit.sites import Site, Subject
+from apfos_core.audit.topology import island_error, spiral_error
 from apfos_core.diagnostics.layers import find_layers
 from apfos_core.engines.base import Demand, LinearSystem
 from apfos_core.geometries.base import Geometry
@@ -92,6 +93,9 @@ class Audit:
                 yield Doubt(misfit.at_marks(marks, size), marks.cause, misfit=misfit)
         cause = f"this engine takes epsilon as {subject.system.least_resistance:.0e} at the least"
         yield Doubt(floor_error(sites[None], negligible), cause, Status.MIN_EPSILON)
+        cause = "the field crosses its surfaces at a slight angle, which is not resolved"
+        yield Doubt(spiral_error(sites[None]), cause)
+        yield Doubt(island_error(sites[None]), "the field has a thin island, which is not resolved")
         yield Doubt(balance_error(subject), "the heat does not balance")
 
 

@@ -61,6 +61,9 @@ class Signals:
                     )
                     points.append(point)
                 self._signals.append(partial(_at_points, function, np.vstack(points), known))
+                # φ changes as 1/capacity, whose peaks are far sharper than the capacity's dips.
+                if function is equation.capacity:
+                    self._signals.append(partial(_reciprocal, self._signals[-1]))
         self.nodes = np.unique(np.concatenate(self._nodes).clip(0, self._end))
         self.breaks = np.unique(breaks)
         if self._signals:
@@ -194,6 +197,10 @@ class Signals:
                         f"{layer.thickness:.1g} of the domain wide"
                     )
         return ""
+
+
+def _reciprocal(signal: Signal, times: Array) -> Array:
+    return 1 / signal(times)
 
 
 def _as_column(ridge: Ridge, times: Array) -> Array:

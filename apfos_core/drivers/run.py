@@ -121,7 +121,7 @@ class Run:
         dimension = engine.job.formulation.geometry.dimension
         if last.seems_fine_enough:
             if not last.passes_audit:
-                return self._afforded(self._answer_to_audit(), may_hand_over)
+                return self._afforded(self._answer_to_audit(may_hand_over), may_hand_over)
             if last.is_supported and (outcome := self._after_iteration()):
                 return outcome
         elif self._is_in_vain():
@@ -136,11 +136,14 @@ class Run:
         step = engine.refinement(_AIM * last.allowed / shortfall)
         return self._afforded(step or Status.MAX_MEMORY, False)
 
-    def _answer_to_audit(self) -> Refinement | Status:
+    def _answer_to_audit(self, may_hand_over: bool) -> Refinement | Status:
         doubt = self._last.doubt
         earlier = self._objections[: 1 - _MOST_OBJECTIONS]
         if doubt.status is not Status.UNRESOLVED or doubt.error > min(earlier, default=np.inf) / 2:
             return doubt.status
+        # No datum tells the engine what to resolve, so another is the likelier to succeed.
+        if may_hand_over and doubt.misfit is None:
+            return Status.STALLED
         step = self._remedy()
         return step._replace(take=partial(self._resolve, step)) if step else doubt.status
 

@@ -31,6 +31,9 @@ _MOST_STRICTNESS = 100.0  # Or a φ that hardly varies would leave no room for r
 _ROUGHEST = 0.1  # Of φ's size, however short the step.
 # A step's length changes by a factor between these, and aims this far below its allowance.
 _SHRINK, _GROW, _SAFETY = 0.03, 4.0, 0.9
+# Where a disturbance may grow by e to this power, a step may err by so many times the tolerance on
+# its own change, but need not follow a change below this share of φ̂.
+_MANY_FOLDS, _OVER_CHANGE, _FAINTEST = 3.0, 3.0, 1e-8
 _SHORTEST = 1e-10  # Of the run; times closer than this are one.
 _MOST_REFINEMENTS = 4  # Of one step. Each goes by the solution before it, and two mostly do.
 _STEPS_TO_COARSEN = 6  # At first; each try that fails doubles the wait.
@@ -118,9 +121,10 @@ class March:
                 fault, tally.length = error, length / 10
                 continue
             allowed, base = self._allowed(attempt)
-            excess = (
-                attempt.error / (_IN_TIME * allowed or np.inf) if attempt.settled.is_met else np.inf
-            )
+            excess = np.inf
+            if attempt.settled.is_met:
+                in_time = _IN_TIME * min(allowed, self._allowed_in_growth(attempt))
+                excess = attempt.error / (in_time or np.inf)
             if tally.size is not None and attempt.missed.change:
                 excess = max(excess, self._excess_of_missed(attempt.missed, base))
             if not excess <= 1:
@@ -214,6 +218,26 @@ class March:
         share = _EVEN + (1 - _EVEN) * _EARLY_STEPS / (turn * (turn + 1)) * self.end / length
         base = tally.tolerance * size
         return min(base * float(np.sqrt(share)), max(_ROUGHEST * own, base)), base
+
+    def _allowed_in_growth(self, attempt: Attempt) -> float:
+        """The error of a step, if a faint disturbance may grow manyfold in the rest of the run.
+
+        A long implicit step would damp it. So the step must follow its own change, however small.
+        """
+        tally, step, weights = self.tally, attempt.step, attempt.held.weights
+        if not tally.amplifies:
+            return np.inf
+        inside = attempt.held.coefficients(step.stages[-1].formulation)[0]
+        growth = np.maximum(-inside.reaction / inside.capacity, 0) @ weights
+        if growth * (self.end - step.start) < _MANY_FOLDS:
+            return np.inf
+        change, size = (
+            np.sqrt(each**2 @ weights)
+            for each in (attempt.values[-1] - attempt.values[0], attempt.values[-1])
+        )
+        return float(
+            _OVER_CHANGE * tally.tolerance * change + 3 * attempt.settled.change + _FAINTEST * size
+        )
 
     def _excess_of_missed(self, missed: Missed, base: float) -> float:
         """Heat that a step misses is missing for the rest of the run, however short the step.

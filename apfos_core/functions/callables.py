@@ -14,6 +14,11 @@ from apfos_core.support.messages import InputError
 # Eighth-order central differences: at this step, truncation and round-off are both near 1e-13.
 _STENCIL = {1: 4 / 5, 2: -1 / 5, 3: 4 / 105, 4: -1 / 280}
 _STEP = 2.0**-9  # A power of two, so the points are exact.
+# A step in a number shrinks by this factor so many times, until two slopes agree to this share.
+_SHRINK, _MOST_SHRINKS, _AGREEMENT = 8.0, 11, 1e-6
+#: Keywords that vary from point to point, and whose slopes only guide an iteration or a scheme.
+_VARIABLES = "phi", "t", "b_n", "B_abs", "psi_n", "s", "confined"
+_ROUND_OFF = 1e-13  # Of the function; a smaller change is no change.
 
 
 class NumpyFunction(Function):
@@ -46,11 +51,40 @@ class NumpyFunction(Function):
         if not derivative:
             return self._values(points)
         axis, rest = derivative[0], derivative[1:]
-        step = (
-            self._steps[axis]
-            if axis < len(self._steps)
-            else _STEP * np.where(points[:, axis], np.abs(points[:, axis]), 1)
-        )
+        if axis < len(self._steps):
+            return self._difference(points, axis, rest, self._steps[axis])
+        if self.coordinates[axis] not in _VARIABLES and not np.ptp(points[:, axis]):
+            return self._slope_in_number(points, axis, rest)
+        steps = _STEP * np.where(points[:, axis], np.abs(points[:, axis]), 1)
+        return self._difference(points, axis, rest, steps)
+
+    def _slope_in_number(self, points: Array, axis: int, rest: Derivative) -> Array:
+        """In a parameter, whose value says little of the scale on which it acts.
+
+        The step shrinks until two differences in a row agree.
+        """
+        value = float(np.abs(points[:, axis]).max())
+        own, widest = _STEP * (value or 1), _STEP * max(value, 1)
+        size, is_felt = np.abs(self._evaluate(points, rest)).max(), False
+        for first in dict.fromkeys([own, widest]):
+            step, coarse = first, self._difference(points, axis, rest, first)
+            for _ in range(_MOST_SHRINKS):
+                change = np.abs(coarse).max() * step
+                is_felt |= not change <= _ROUND_OFF * size
+                step /= _SHRINK
+                fine = self._difference(points, axis, rest, step)
+                gap = np.abs(fine - coarse).max()
+                if change > _ROUND_OFF * size and gap <= _AGREEMENT * np.abs(fine).max():
+                    return coarse if gap * step < _ROUND_OFF * size else fine
+                coarse = fine
+        if is_felt:
+            raise InputError(
+                f"{self.label}: differences of the function in {self.coordinates[axis]} do not "
+                "settle, so it has a jump or is noisy there; smooth it, or give it as a formula"
+            )
+        return np.zeros(len(points))
+
+    def _difference(self, points: Array, axis: int, rest: Derivative, step: Array | float) -> Array:
         shift = np.eye(points.shape[1])[axis] * np.reshape(step, (-1, 1))
         slope = np.zeros(len(points))
         for reach, weight in _STENCIL.items():
