@@ -14,11 +14,11 @@ from apfos_core.diagnostics.separatrix import island_x_points
 from apfos_core.fields.magnetic import FluxFunctionField, MagneticField
 from apfos_core.geometries.base import Axis, Geometry
 from apfos_core.geometries.box import BoxGeometry
-from apfos_core.geometries.halton import halton
 from apfos_core.geometries.quadrature import Quadrature
 
-# Surfaces across the domain on which a tilt is sought, and the points round each.
-_SURFACES, _ROUND_EACH = 128, 7
+_SURFACES = 128  # Across the domain, on which a tilt is sought.
+# Points round each surface. A ripple can have one sign at a few, so many more confirm a spiral.
+_TO_SUSPECT, _TO_CONFIRM = 7, 64
 _SLIGHT = 1e-2  # Any engine's own indicators feel a steeper tilt.
 _ROUND_OFF = 1e-14  # In the tilt against a curved surface.
 _NEAR_NULL = 0.1  # Of the largest B in the plane; a field with no weaker probe has no X-point.
@@ -35,7 +35,13 @@ def spiral_error(site: Site) -> float:
     subject, geometry = site.subject, site.probes.geometry
     if geometry.follows_field or geometry.axes.count(Axis.PERIODIC) != geometry.dimension - 1:
         return 0.0
-    surfaces = Site(subject, _on_surfaces(geometry))
+    return _spiral_error(Site(subject, _on_surfaces(geometry, _TO_SUSPECT))) and _spiral_error(
+        Site(subject, _on_surfaces(geometry, _TO_CONFIRM))
+    )
+
+
+def _spiral_error(surfaces: Site) -> float:
+    subject, geometry = surfaces.subject, surfaces.probes.geometry
     at, gradient = surfaces.at, surfaces.probes.chart_derivatives[0][geometry.radius_first[0]]
     spacing = 1 / (np.hypot.reduce(gradient) * at.scales.length * _SURFACES)
     normal = gradient / np.hypot.reduce(gradient)
@@ -80,10 +86,12 @@ def island_error(site: Site) -> float:
 
 
 @lru_cache(maxsize=4)
-def _on_surfaces(geometry: Geometry) -> Quadrature:
-    reference = np.tile(halton(geometry.dimension, _ROUND_EACH, 0), (_SURFACES, 1))
+def _on_surfaces(geometry: Geometry, count: int) -> Quadrature:
+    # Random angles, because an even spread is in step with some harmonic.
+    angles = np.random.default_rng(count).random((count, geometry.dimension))
+    reference = np.tile(angles, (_SURFACES, 1))
     levels = (np.arange(_SURFACES) + 0.5) / _SURFACES
-    reference[:, geometry.radius_first[0]] = levels.repeat(_ROUND_EACH)
+    reference[:, geometry.radius_first[0]] = levels.repeat(count)
     return Quadrature(geometry, reference, np.ones(len(reference)))
 
 

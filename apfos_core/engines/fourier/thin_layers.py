@@ -84,7 +84,7 @@ def wall_layers(
 ) -> ThinLayers:
     """The same for e^(−distance/δ) beside the wall on one `side`, which lets in those `inflows`."""
     shell, (angular, radial), nearest = data.shell, data.stiffness(modes), -side
-    widths = np.sqrt(radial[nearest] / angular[nearest].clip(1e-300))
+    widths = np.sqrt(radial[nearest]) / np.sqrt(angular[nearest].clip(1e-300))
     columns = np.flatnonzero(widths < _FOLLOWED_AT_WALL * (shell.high - shell.low))
     widths, squares = widths[columns], mean_squares(modes[columns])
     heat, flux = interpolation(np.array([float(side)]))[0] @ densities[..., columns]
