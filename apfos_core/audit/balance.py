@@ -31,9 +31,9 @@ def balance_error(subject: Subject) -> float:
     inside, *walls = subject.system.quadratures
     at, (tests, slopes) = formulation.at(inside), _tests(inside, held)
     gradients = np.einsum("tkn,kin->tin", slopes, inside.chart_derivatives[0] * at.scales.length)
-    reacted = at.reaction * temperature.scaled_phi(inside) if np.any(at.reaction) else 0.0
+    (made,) = temperature.model.values([formulation.scheme.net_source(at)], at)
     flux = temperature.flux_at(inside) / at.scales.flux
-    terms = np.array([tests * (at.source - reacted), -(gradients * flux).sum(axis=1)])
+    terms = np.array([tests * made, -(gradients * flux).sum(axis=1)])
     gaps, moved = terms.sum(axis=0) @ at.measure, np.abs(terms).sum(axis=0) @ at.measure
     along = (gradients * at.direction).sum(axis=1) ** 2 * (1 / at.resistance.clip(1e-100) - 1)
     energies = at.conductivity * ((gradients**2).sum(axis=1) + along)

@@ -61,7 +61,7 @@ class Sizes:
 
     def relative(self, error: float) -> float:
         """The error over the least size that the true φ may have."""
-        return error / max(self.whole - 2 * error, self.whole / NO_DIGIT)
+        return error / max(self.whole - 2 * error, min(error, self.whole) / NO_DIGIT)
 
     def allowed(self, tolerance: float) -> float:
         """A large offset in φ must not make the goal any easier."""

@@ -5,7 +5,7 @@ The seeds follow from a fixed rule. `benchmarks/drawn.py` runs a thousand, and s
 
 import tomllib
 from dataclasses import replace
-from itertools import count, islice
+from itertools import count
 
 import numpy as np
 import pytest
@@ -26,10 +26,24 @@ def first_with_moderate_epsilon(family):
     return next(each for each in cases if each.tables["equation"].get("epsilon", 0) >= 0.01)
 
 
-@pytest.mark.parametrize("place", [0, 1])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_drawn_problem_converges_and_is_as_good_as_it_claims(family, place):
-    seed = next(islice(quick_seeds(family), place, None))
+def test_a_drawn_problem_converges_and_is_as_good_as_it_claims(family):
+    check(next(quick_seeds(family)))
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(303, id="an island is no spiral"),
+        pytest.param(330, id="a missing harmonic locks the mean"),
+        pytest.param(454, id="a mode outreaches thin shells"),
+    ],
+)
+def test_a_hard_draw(seed):
+    check(seed)
+
+
+def check(seed):
     case = draw(seed)
     solution = apfos.solve(case.problem.updated({"solver.max_seconds": 60}))
     error, about = case.error(solution), f"seed {seed}: {case.name}"

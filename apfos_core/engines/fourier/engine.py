@@ -29,6 +29,8 @@ from apfos_core.residuals.scheme import Formulation
 from apfos_core.residuals.split_forms import NonAP
 
 _TREND = 0.75  # The error of φ falls about as this power of the energy that is left to gain.
+# Missing modes stiffen those that are present, and so move φ by this share of the error in flux.
+_LOCKED = 0.02
 _NOISE = 1e-3  # Of φ; a stall below this is put down to round-off in the stiff term.
 _MORE = (
     1.05  # The audit asks for a shorter wave than a shell has if its number is this much higher.
@@ -71,7 +73,7 @@ class FourierEngine(Engine):
             error=found.error + round_off + missed,
             trend=found.error if found.direct else found.gain**_TREND,
             sizes=sizes,
-            evidence=lambda: Evidence(flux_error, 0),
+            evidence=lambda: Evidence(flux_error, 0, _LOCKED * flux_error),
             unknowns=system.on.size,
             points=probes,
             floor=round_off,

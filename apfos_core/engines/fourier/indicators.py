@@ -31,6 +31,7 @@ _SOLVED_FOR = 1500
 _LAYER_FIRST = 0.3
 # A mode whose gain is below this share of the largest is round-off.
 _WORTH_A_LOOK = 1e-18
+_DEEPEST = 0.25  # Of the radius; the walls hold down a mode that would reach further.
 
 #: The tested modes, the densities of their residuals, and the energy of the solution.
 _Residuals = tuple[Indices, Array, float]
@@ -129,6 +130,8 @@ def _gains(
     energies, offered = (corrections * residuals).sum(axis=0), solved[is_new[solved]]
     volumes = shell.shaped(data.at.measure).sum(axis=(1, 2))
     squares = volumes @ (shell.tables[0] @ corrections) ** 2 * mean_squares(modes)
+    spread = _spread(data, modes, at_nodes)
+    energies, squares = np.maximum([energies, squares], spread)
     some = data, modes[solved], densities[..., solved]
     parts = [
         resonances(*some),
@@ -153,6 +156,20 @@ def _gains(
         energy,
         unsolved,
     )
+
+
+def _spread(data: ShellData, modes: Indices, at_nodes: Array) -> Array:
+    """The energy and the squares of corrections that start at a node and outreach a thin shell.
+
+    The shell's own functions must end within it, but such a mode dies away only over its own depth.
+    """
+    shell, (angular, radial) = data.shell, data.stiffness(modes)
+    across, squares = radial.mean(), mean_squares(modes)
+    depths = np.minimum(np.sqrt(across) / np.sqrt(angular.mean(axis=0).clip(1e-300)), _DEEPEST)
+    depths *= depths > shell.high - shell.low
+    amplitudes = at_nodes * depths / (across * squares)
+    volume = shell.shaped(data.volume).mean()
+    return np.array([amplitudes * at_nodes, amplitudes**2 * squares * volume * depths / 2]).sum(1)
 
 
 def _at_nodes(

@@ -135,7 +135,10 @@ def halvings_for(system: HdgSystem, demand: Demand) -> tuple[Indices, Array]:
         series[..., : monomial_count(basis.degree - 1)] = 0
         tops = np.linalg.norm(series, axis=(1, 2))
         elements = np.union1d(elements, np.flatnonzero(tops > _usual(tops[elements])))
-        normals = _best_normals(basis, basis.as_monomials(series)[elements], elements)
+        # An orthogonal polynomial has lower powers too, and halving does not shrink those.
+        powers = basis.as_monomials(series)[elements]
+        powers[..., : monomial_count(basis.degree - 1)] = 0
+        normals = _best_normals(basis, powers, elements)
     is_thick = np.linalg.norm(frames[elements], axis=1).min(axis=1) > _THINNEST
     return elements[is_thick], normals[is_thick]
 
