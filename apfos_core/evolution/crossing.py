@@ -1,4 +1,4 @@
-"""The heat that a step misses if φ passes a narrow band of a load between two of its stages."""
+"""What a step misses if φ passes a narrow band of the data between two of its stages."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from apfos_core.arrays import Array
 from apfos_core.diagnostics.integrals import integral_over_phi
 from apfos_core.evolution.coupled import HeldSystem
-from apfos_core.evolution.enthalpy import sharp_bands, table_range, touching
+from apfos_core.evolution.enthalpy import Enthalpy, sharp_bands, table_range, touching
 from apfos_core.evolution.radau import Radau
 from apfos_core.functions.base import Function
 from apfos_core.physics.coefficients import Coefficients
@@ -20,6 +20,8 @@ from apfos_core.residuals.scheme import Formulation
 _PARTS = 32
 # Over a smaller share of its table's range, a difference of the integral has too few digits.
 _LEAST_RISE = 1e-7
+# A latent heat is slight if it is below this share of the heat that a point stores in the step.
+_SLIGHT = 0.03
 
 
 class Missed(NamedTuple):
@@ -62,6 +64,23 @@ def missed_heat(
     change = held.system.sampled(held.system.responses([load]), [load], False)[None][0]
     # The held system gives the response to a load that lasts for 1/σ of the step.
     return Missed(method.rate * float(np.sqrt(change**2 @ held.weights)), width)
+
+
+def error_between_stages(at: Coefficients, method: Radau, stages: Array) -> Array:
+    """The mean square error of φ̂ over a step at each point, from a slight latent heat.
+
+    Such a heat hardly disturbs the enthalpy's course in time, so it puts a small jump in φ's, which
+    the polynomial through the `stages` (s, N) rounds off. A large one is a kink, and is left out.
+    """
+    if not (at.equation.capacity and "phi" in at.equation.capacity.variables):
+        return np.zeros(stages.shape[1])
+    path = method.basis((np.arange(_PARTS) + 0.5) / _PARTS)
+    levels = np.vstack([stages, path @ stages])
+    heats, between = np.split(Enthalpy(at, levels)(levels), [len(stages)])
+    gaps, stored = between - path @ heats, np.ptp(heats, axis=0)
+    is_slight = np.abs(gaps).max(axis=0) < _SLIGHT * stored
+    errors = gaps * np.ptp(stages, axis=0) / np.where(is_slight, stored, np.inf)
+    return np.asarray((errors**2).mean(axis=0))
 
 
 def _loads(at: Coefficients) -> Iterator[tuple[Function, Array | float]]:

@@ -11,7 +11,7 @@ from apfos_core.arrays import Array
 from apfos_core.diagnostics.bands import sharp_bands_of
 from apfos_core.engines.base import Discretisation
 from apfos_core.evolution.coupled import HeldSystem, Mismatch, Settled, added, stage_of
-from apfos_core.evolution.crossing import NOTHING_MISSED, Missed, missed_heat
+from apfos_core.evolution.crossing import NOTHING_MISSED, Missed, error_between_stages, missed_heat
 from apfos_core.evolution.enthalpy import (
     Enthalpy,
     Field,
@@ -227,9 +227,10 @@ class Stepper:
         kink = (
             method.error_at_kink(values[None], starts[None], met * held.weights) if start else 0.0
         )
+        jump = error_between_stages(at, method, values[None])
         return replace(
             attempt,
-            error=max(error, kink),
+            error=max(error, kink, float(np.sqrt(jump @ held.weights))),
             has_front=bool(met.any()),
             surplus=surplus,
             missed=missed_heat(held, middle, method, starts, values),

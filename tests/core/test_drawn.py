@@ -36,6 +36,7 @@ def test_a_drawn_problem_converges_and_is_as_good_as_it_claims(family):
     [
         pytest.param(303, id="an island is no spiral"),
         pytest.param(330, id="a missing harmonic locks the mean"),
+        pytest.param(345, id="a slight latent heat lies between stages"),
         pytest.param(454, id="a mode outreaches thin shells"),
     ],
 )
