@@ -169,7 +169,8 @@ def _spread(data: ShellData, modes: Indices, at_nodes: Array) -> Array:
     depths *= depths > shell.high - shell.low
     amplitudes = at_nodes * depths / (across * squares)
     volume = shell.shaped(data.volume).mean()
-    return np.array([amplitudes * at_nodes, amplitudes**2 * squares * volume * depths / 2]).sum(1)
+    gains = [amplitudes * at_nodes, amplitudes**2 * squares * volume * depths / 2]
+    return np.asarray(np.sum(gains, axis=1))
 
 
 def _at_nodes(
