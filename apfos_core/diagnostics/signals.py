@@ -20,6 +20,7 @@ from apfos_core.geometries.base import Axis
 from apfos_core.geometries.polynomials import axis_rule
 from apfos_core.geometries.quadrature import PROBES, scattered
 from apfos_core.residuals.scheme import Formulation
+from apfos_core.support.messages import InputError
 
 # Of a callable, this many even samples are all that is known, at so many points.
 _SAMPLES, _POINTS = 1025, 16
@@ -63,7 +64,7 @@ class Signals:
                 self._signals.append(partial(_at_points, function, np.vstack(points), known))
                 # φ changes as 1/capacity, whose peaks are far sharper than the capacity's dips.
                 if function is equation.capacity:
-                    self._signals.append(partial(_reciprocal, self._signals[-1]))
+                    self._signals.append(partial(_reciprocal, function, self._signals[-1]))
         self.nodes = np.unique(np.concatenate(self._nodes).clip(0, self._end))
         self.breaks = np.unique(breaks)
         if self._signals:
@@ -199,8 +200,13 @@ class Signals:
         return ""
 
 
-def _reciprocal(signal: Signal, times: Array) -> Array:
-    return 1 / signal(times)
+def _reciprocal(capacity: Function, signal: Signal, times: Array) -> Array:
+    values = signal(times)
+    # One that depends on φ is sampled at values which the run may never reach.
+    if values.min() < 0 and "phi" not in capacity.variables:
+        when = times[(values.reshape(len(times), -1) < 0).any(axis=1)].min()
+        raise InputError(f"{capacity.label}: it must be positive, but is not at t = {when:.3g}")
+    return 1 / values
 
 
 def _as_column(ridge: Ridge, times: Array) -> Array:
