@@ -204,7 +204,7 @@ def _reciprocal(capacity: Function, signal: Signal, times: Array) -> Array:
     values = signal(times)
     # One that depends on φ is sampled at values which the run may never reach.
     if values.min() < 0 and "phi" not in capacity.variables:
-        when = times[(values.reshape(len(times), -1) < 0).any(axis=1)].min()
+        when = times[(values < 0).any(axis=1)].min()
         raise InputError(f"{capacity.label}: it must be positive, but is not at t = {when:.3g}")
     return 1 / values
 

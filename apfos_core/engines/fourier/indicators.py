@@ -21,7 +21,12 @@ from apfos_core.engines.fourier.modes import (
 )
 from apfos_core.engines.fourier.series import ShellSeries
 from apfos_core.engines.fourier.shell import ShellData
-from apfos_core.engines.fourier.thin_layers import ThinLayers, resonances, wall_layers
+from apfos_core.engines.fourier.thin_layers import (
+    ThinLayers,
+    decaying_gains,
+    resonances,
+    wall_layers,
+)
 from apfos_core.physics.coefficients import Coefficients
 
 # On one shell, so many of the missing modes are solved for, and two more for each that it has. For
@@ -167,9 +172,8 @@ def _spread(data: ShellData, modes: Indices, at_nodes: Array) -> Array:
     across, squares = radial.mean(), mean_squares(modes)
     depths = np.minimum(np.sqrt(across) / np.sqrt(angular.mean(axis=0).clip(1e-300)), _DEEPEST)
     depths *= depths > shell.high - shell.low
-    amplitudes = at_nodes * depths / (across * squares)
     volume = shell.shaped(data.volume).mean()
-    gains = [amplitudes * at_nodes, amplitudes**2 * squares * volume * depths / 2]
+    gains = decaying_gains(at_nodes, depths, across, squares, volume)
     return np.asarray(np.sum(gains, axis=1))
 
 

@@ -89,15 +89,24 @@ def wall_layers(
     widths, squares = widths[columns], mean_squares(modes[columns])
     heat, flux = interpolation(np.array([float(side)]))[0] @ densities[..., columns]
     residuals = inflows[columns] + widths * heat + (2 * side - 1) * flux
-    amplitudes = residuals * widths / (radial[nearest] * squares)
     volume = shell.shaped(data.volume)[nearest].mean()
     return ThinLayers(
         columns,
         np.full(len(columns), (shell.low, shell.high)[side]),
         widths,
-        amplitudes * residuals,
-        amplitudes**2 * squares * volume * widths / 2,
+        *decaying_gains(residuals, widths, radial[nearest], squares, volume),
     )
+
+
+def decaying_gains(
+    residuals: Array, depths: Array, conductance: float, squares: Array, volume: float
+) -> tuple[Array, Array]:
+    """The energy and the integrated square of corrections e^(−distance/depth) from a surface.
+
+    The `residuals` on that surface drive them, in modes that have those mean `squares`.
+    """
+    amplitudes = residuals * depths / (conductance * squares)
+    return amplitudes * residuals, amplitudes**2 * squares * volume * depths / 2
 
 
 def _roots(rates: Array) -> tuple[Indices, Array, Array]:
